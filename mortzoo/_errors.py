@@ -1,0 +1,43 @@
+"""The errors and warnings that mortzoo raises on purpose."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Data, a prior or an option cannot be used. The message names the cause."""
+
+
+class MortzooWarning(UserWarning):
+    """The result stands, but there is something its user should know."""
+
+
+class ConvergenceWarning(MortzooWarning):
+    """A fit missed the convergence standard."""
+
+
+def warn(message: str, category: type[Warning] = MortzooWarning) -> None:
+    """Warn from the first line outside this package, which is the line the user wrote."""
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)
+
+
+def require_choice(what: str, given: object, valid: Iterable[str]) -> None:
+    """Refuse a name that is not among the valid ones, and list those."""
+    names = list(valid)
+    if given in names:
+        return
+    close = difflib.get_close_matches(str(given), names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"Unknown {what} {given!r}.{hint} Valid: {', '.join(names) or 'none'}.")
+
+
+def require_count(what: str, given: object, least: int = 1, most: int | None = None) -> None:
+    """Refuse anything but a whole number in a range."""
+    if not isinstance(given, bool) and hasattr(given, "__index__"):
+        count = given.__index__()
+        if count >= least and (most is None or count <= most):
+            return
+    allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+    raise InputError(f"{what} must be a whole number {allowed}, not {given!r}.")

@@ -1,0 +1,1 @@
+"""Read files and frames into one validated Dataset, and simulate examples."""

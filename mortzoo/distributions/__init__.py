@@ -1,0 +1,1 @@
+"""Priors, and the distributions that PyMC lacks."""

@@ -1,0 +1,1 @@
+"""Hot loops as PyTensor Ops with C code, each with a NumPy reference."""

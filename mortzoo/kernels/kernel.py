@@ -1,0 +1,105 @@
+"""The base of every C Op: one C function, one NumPy reference, and the glue between them and PyTensor."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.link.c.op import COp
+
+_C_TYPES = {"float64": "double", "int64": "npy_int64"}
+
+
+def has_compiler() -> bool:
+    return bool(pytensor.config.cxx)
+
+
+@cache
+def _source(name: str) -> str:
+    return (Path(__file__).parent / "c" / name).read_text(encoding="utf-8")
+
+
+class Kernel(COp):
+    """An Op that calls ``int function(inputs..., outputs...)`` from the files in ``c/``.
+
+    Every argument reaches C as a contiguous ``Array`` (see ``c/array.h``), and outputs start at zero.
+    The function returns 0, or sets a Python error and returns 1. Without a compiler, ``reference`` runs.
+    """
+
+    __props__: ClassVar[tuple[str, ...]] = ()
+    sources: ClassVar[tuple[str, ...]]
+    function: str
+    #: Name -> (dtype, number of axes).
+    inputs: ClassVar[dict[str, tuple[str, int]]]
+    #: Name -> (dtype, a C expression in the inputs for the length of each axis).
+    outputs: ClassVar[dict[str, tuple[str, tuple[str, ...]]]]
+
+    def reference(self, *inputs: Any) -> Sequence[Any]:
+        """The same outputs from plain NumPy."""
+        raise NotImplementedError
+
+    def run(self, *inputs: Any) -> list[np.ndarray]:
+        """Apply the kernel to arrays, outside any graph."""
+        specs = self.inputs.values()
+        arrays = [np.asarray(value, dtype) for value, (dtype, _) in zip(inputs, specs, strict=True)]
+        return _compiled(self)(*arrays) if has_compiler() else self._reference_arrays(arrays)
+
+    def _reference_arrays(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            results = self.reference(*inputs)
+        specs = self.outputs.values()
+        return [np.array(value, dtype) for value, (dtype, _) in zip(results, specs, strict=True)]
+
+    def make_node(self, *inputs: Any) -> Apply:
+        variables = []
+        for value, (name, (dtype, ndim)) in zip(inputs, self.inputs.items(), strict=True):
+            variable = pt.as_tensor_variable(value).astype(dtype)
+            if variable.ndim != ndim:
+                raise TypeError(f"{self}: {name} must have {ndim} axes, not {variable.ndim}")
+            variables.append(variable)
+        outputs = [pt.tensor(dtype=dtype, shape=(None,) * len(axes)) for dtype, axes in self.outputs.values()]
+        return Apply(self, variables, outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
+        for cell, value in zip(storage, self._reference_arrays(inputs), strict=True):
+            cell[0] = value
+
+    def c_support_code(self, **kwargs: Any) -> list[str]:
+        return [_source(name) for name in ("array.h", *self.sources)]
+
+    def c_compile_args(self, **kwargs: Any) -> list[str]:
+        # These let loops vectorise while NaN and infinity keep their meaning, unlike -ffast-math.
+        return ["-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
+
+    def c_code_cache_version(self) -> tuple[int, ...]:
+        text = "".join([*self.c_support_code(), self._call(list(self.inputs), list(self.outputs), "")])
+        return (int(hashlib.sha256(text.encode()).hexdigest()[:12], 16),)
+
+    def c_code(self, node: Apply, name: str, inputs: list[str], outputs: list[str], sub: dict) -> str:
+        return self._call(inputs, outputs, sub["fail"])
+
+    def _call(self, inputs: list[str], outputs: list[str], fail: str) -> str:
+        lines = ["int failed = 0;"]
+        for variable, (name, (dtype, _)) in zip(inputs, self.inputs.items(), strict=True):
+            lines.append(f"Input<{_C_TYPES[dtype]}> {name}({variable}, failed);")
+        for variable, (name, (dtype, axes)) in zip(outputs, self.outputs.items(), strict=True):
+            shape = ", ".join(f"(npy_intp)({length})" for length in axes)
+            lines.append(
+                f"Array<{_C_TYPES[dtype]}> {name}; if (!failed) "
+                f"failed = allocate({name}, {variable}, NPY_{dtype.upper()}, {{{shape}}});"
+            )
+        lines.append(f"if (!failed) failed = {self.function}({', '.join([*self.inputs, *self.outputs])});")
+        body = "\n".join(lines)
+        return f"if ([&]() {{\n{body}\nreturn failed; }}()) {{ {fail} }}"
+
+
+@cache
+def _compiled(kernel: Kernel) -> Any:
+    inputs = [pt.tensor(dtype=dtype, shape=(None,) * ndim) for dtype, ndim in kernel.inputs.values()]
+    return pytensor.function(inputs, kernel(*inputs, return_list=True), mode=Mode("c", None))

@@ -1,0 +1,1 @@
+"""The zoo: one file a model, each a declarative PyMC graph."""

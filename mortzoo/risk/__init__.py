@@ -1,0 +1,1 @@
+"""Annuities, loss distributions and capital."""
