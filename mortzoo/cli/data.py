@@ -1,0 +1,49 @@
+"""mortzoo data: show what a file reads as."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import source
+
+
+def data(
+    file: Annotated[
+        Path, typer.Argument(help="Deaths and exposures, deaths, policy records or a rate table.")
+    ],
+    exposures: source.Exposures = None,
+    rates: source.Rates = None,
+    sex: source.Sex = None,
+    ages: source.Ages = None,
+    years: source.Years = None,
+    population: source.Population = None,
+    columns: source.Columns = None,
+    codes: source.Codes = None,
+    exposure_type: source.ExposureType = None,
+    decimal: source.Decimal = None,
+    date_order: source.DateOrder = None,
+    encoding: source.Encoding = None,
+    sheet: source.Sheet = None,
+) -> None:
+    """Read a file and print it as tidy CSV."""
+    from ..data.export import csv_text, tidy_frame  # pandas and xarray would slow down --help
+
+    selection = source.read_any(
+        file,
+        exposures,
+        rates=rates,
+        sex=sex,
+        ages=ages,
+        years=years,
+        population=population,
+        columns=columns,
+        codes=codes,
+        exposure_type=exposure_type,
+        decimal=decimal,
+        date_order=date_order,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    sys.stdout.write(csv_text(tidy_frame(selection)))
