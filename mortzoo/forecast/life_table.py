@@ -1,0 +1,103 @@
+"""Period and cohort life tables and life expectancy, for every draw of the rates."""
+
+import numpy as np
+import xarray as xr
+
+from .._errors import InputError
+from .schedule import Schedule, by_age
+from .tables import Tables, require_rates, warn_of_missing
+
+COLUMNS = {
+    "mx": "central death rate",
+    "qx": "probability of dying in the age group",
+    "ax": "years lived in the age group by those who die in it",
+    "lx": "survivors to the start of the age group",
+    "dx": "deaths in the age group",
+    "Lx": "years lived in the age group",
+    "Tx": "years lived from the start of the age group",
+    "ex": "life expectancy at the start of the age group",
+}
+
+
+def life_expectancy(
+    rate: xr.DataArray, age: int = 0, kind: str = "period", *, closure: str = "kannisto"
+) -> xr.DataArray:
+    """Complete life expectancy at `age`, on the dimensions of `rate` without age.
+
+    `rate` holds central death rates on (..., age, year). `kind="period"` uses each year's rates.
+    `kind="cohort"` follows those who reach `age` at the start of each year, and keeps the years from
+    which the rates follow them to the last age.
+
+    Rates that end without an open group are continued by Kannisto's law, which needs them to reach age 79,
+    or with `closure="constant"` by holding the last rate. `attrs["closure"]` says what was done.
+    """
+    tables = Tables(rate, age, kind, closure)
+    return tables.evaluate(lambda schedule: expectation_of_life(schedule)[0].copy(), "life_expectancy")
+
+
+def life_table(
+    rate: xr.DataArray,
+    age: int | None = None,
+    kind: str = "period",
+    *,
+    closure: str = "kannisto",
+    radix: float = 100_000,
+) -> xr.Dataset:
+    """The columns mx, qx, ax, lx, dx, Lx, Tx and ex, from `age` (the youngest by default) to an open group.
+
+    Arguments are those of `life_expectancy`; `radix` is lx at the first age. In a cohort table, `year` is
+    the year in which the cohort has the first age. Each column is about as large as `rate`.
+    """
+    if not 0 < radix < np.inf:
+        raise InputError(f"radix must be positive, not {radix!r}.")
+    first = int(require_rates(rate)["age"][0]) if age is None else age
+    tables = Tables(rate, first, kind, closure)
+    blocks: dict[str, list[np.ndarray]] = {name: [] for name in COLUMNS}
+    for schedule in tables.schedules():
+        for name, column in _columns(schedule, radix).items():
+            blocks[name].append(column)
+    table = xr.Dataset(coords={"age": schedule.age, "age_width": ("age", schedule.width)}, attrs=tables.attrs)
+    for name, meaning in COLUMNS.items():
+        values = np.concatenate(blocks.pop(name), axis=1)
+        like = tables.label(values[0], name)
+        values = values.reshape(-1, *like.shape)
+        table[name] = xr.DataArray(values, like.coords, ("age", *like.dims), attrs={"long_name": meaning})
+    warn_of_missing(table["ex"].values[0])
+    return table.transpose(..., "age", *{"year"} & set(table.dims))
+
+
+def _dying_and_lived(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+    """Per entrant to each group, the deaths and the years lived, whose ratio is the central rate."""
+    dying = -np.expm1(-schedule.hazard)
+    dying[-1] = 1
+    lived = np.broadcast_to(by_age(schedule.width, dying), dying.shape).copy()
+    return dying, np.divide(dying, schedule.rate, out=lived, where=schedule.rate != 0)
+
+
+def expectation_of_life(schedule: Schedule) -> np.ndarray:
+    """Life expectancy at every age of a closed schedule."""
+    dying, expectation = _dying_and_lived(schedule)
+    for row in range(len(expectation) - 2, -1, -1):
+        expectation[row] += (1 - dying[row]) * expectation[row + 1]
+    return expectation
+
+
+def _columns(schedule: Schedule, radix: float) -> dict[str, np.ndarray]:
+    dying, lived = _dying_and_lived(schedule)
+    alive = np.full_like(dying, radix)
+    alive[1:] *= np.exp(-schedule.hazard[:-1].cumsum(axis=0))
+    expectation = expectation_of_life(schedule)
+    width = by_age(schedule.width[:-1], dying)
+    before_death = lived.copy()
+    with np.errstate(invalid="ignore"):
+        before_death[:-1] = np.where(dying[:-1] == 0, width / 2, width - (width - lived[:-1]) / dying[:-1])
+    return {
+        "mx": schedule.rate,
+        "qx": dying,
+        "ax": before_death,
+        "lx": alive,
+        "dx": alive * dying,
+        "Lx": alive * lived,
+        "Tx": alive * expectation,
+        "ex": expectation,
+    }

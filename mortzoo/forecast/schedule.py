@@ -1,0 +1,150 @@
+"""Death rates by age as plain arrays: survival through each group, single years, and the oldest ages."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import expit, logit
+
+from .._errors import InputError, warn
+
+CLOSURES = ("kannisto", "constant")
+# Kannisto's law describes ages from 80; it is continued to an open group that next to nobody reaches.
+OLD_AGE = 80
+CLOSING_AGE = 120
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Many life tables on one set of ages. `rate` and `hazard` have age as their first axis."""
+
+    age: np.ndarray
+    width: np.ndarray
+    rate: np.ndarray
+    hazard: np.ndarray
+    """Minus the log of survival through each group; through one year of an open group."""
+
+    @classmethod
+    def from_rates(cls, age: np.ndarray, width: np.ndarray, rate: np.ndarray) -> Self:
+        hazard = rate.copy()
+        wide = np.isfinite(width) & (width > 1)
+        if wide.any():
+            # Greville: where mortality rises through a group, its central rate understates the mean force.
+            years = by_age(width[wide], rate)
+            slope = _log_slope(age, width, rate)[wide]
+            hazard[wide] *= years * np.maximum(1 + years**2 * rate[wide] * slope / 12, 0.5)
+        if age[0] == 0 and width[0] == 1:
+            hazard[0] = _infant_hazard(rate[0])
+        return cls(age, width, rate, hazard)
+
+    def from_age(self, age: int) -> Self:
+        kept = slice(int(np.searchsorted(self.age, age)), None)
+        return type(self)(self.age[kept], self.width[kept], self.rate[kept], self.hazard[kept])
+
+    def by_single_year(self) -> Self:
+        """Split wide groups along the local Gompertz slope, keeping survival through each group."""
+        counts = np.where(np.isfinite(self.width), self.width, 1).astype(int)
+        if (counts == 1).all():
+            return self
+        slopes = _log_slope(self.age, self.width, self.rate)
+        pieces = []
+        for count, slope, hazard in zip(counts, slopes, self.hazard, strict=True):
+            shape = np.exp(by_age(np.arange(count), self.rate) * slope)
+            pieces.append(hazard * shape / shape.sum(axis=0))
+        hazards = np.concatenate(pieces)
+        split = by_age(np.repeat(counts > 1, counts), self.rate)
+        rate = np.where(split, hazards, np.repeat(self.rate, counts, axis=0))
+        width = np.repeat(self.width / counts, counts)
+        return type(self)(self.age[0] + np.arange(counts.sum()), width, rate, hazards)
+
+
+def by_age(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Shape a vector to broadcast along the first axis of `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def _log_slope(age: np.ndarray, width: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """The rise of log mortality per year of age, from each closed group's neighbours."""
+    slope = np.zeros_like(rate)
+    closed = np.isfinite(width)
+    if closed.sum() > 1:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = np.gradient(np.log(rate[closed]), (age + width / 2)[closed], axis=0)
+        # Sparse counts give wild slopes, and the expansion holds only for mild ones.
+        limit = by_age(2 / width[closed], rate)
+        slope[closed] = np.clip(np.where(np.isfinite(found), found, 0), -limit, limit)
+    return slope
+
+
+def _infant_hazard(rate: np.ndarray) -> np.ndarray:
+    """Infants who die do so early: Andreev and Kingkade's a0, averaged over their rules for the two sexes."""
+    girls = np.interp(rate, [0, 0.01724, 0.06891], [0.14903, 0.11359, 0.31411])
+    boys = np.interp(rate, [0, 0.0230, 0.08307], [0.14929, 0.10335, 0.29915])
+    dying = rate / (1 + (1 - (girls + boys) / 2) * rate)
+    return -np.log1p(-np.minimum(dying, 1 - 1e-16))
+
+
+def kannisto_window(age: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Which groups the law is fitted to: those from 80, and at least the last ten years of age."""
+    end = int(age[-1] + width[-1])
+    advice = "or pass closure='constant' to hold the last rate for life, which overstates survival."
+    if end < OLD_AGE:
+        raise InputError(
+            f"The rates stop at age {end - 1}, too young to close a life table credibly. "
+            f"Give rates up to age {OLD_AGE - 1} or more, {advice}"
+        )
+    window = age + width > min(OLD_AGE, end - 10)
+    window[-2:] = True
+    if window.sum() < 2 or width[window].sum() < 5:
+        raise InputError(
+            f"Ages {age[0]}-{end - 1} are too few to fit Kannisto's law. "
+            f"Give at least five years of age in two or more groups, {advice}"
+        )
+    return window
+
+
+def describe_closure(age: np.ndarray, width: np.ndarray, closure: str) -> str:
+    """Say how the table ends, and refuse one that cannot be closed."""
+    if np.isinf(width[-1]):
+        return f"constant force in the open group {age[-1]}+"
+    end = int(age[-1] + width[-1])
+    if closure == "constant":
+        return f"last rate held from age {end}"
+    first = age[kannisto_window(age, width)][0]
+    return f"Kannisto law from age {end}, fitted to ages {first}-{end - 1}; open at {max(end, CLOSING_AGE)}"
+
+
+def close(
+    age: np.ndarray, width: np.ndarray, rate: np.ndarray, closure: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Continue rates by single years up to an open group, unless they already end in one."""
+    if np.isinf(width[-1]):
+        return age, width, rate
+    end = int(age[-1] + width[-1])
+    if closure == "constant":
+        added, tail = np.array([end]), rate[-1:]
+    else:
+        added = np.arange(end, max(end, CLOSING_AGE) + 1)
+        window = kannisto_window(age, width)
+        tail = _kannisto((age + width / 2)[window], rate[window], added + 0.5)
+    widths = np.concatenate([width, np.ones(len(added) - 1), [np.inf]])
+    return np.concatenate([age, added]), widths, np.concatenate([rate, tail])
+
+
+def _kannisto(middle: np.ndarray, rate: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Fit logit m = a + b·age by least squares, in each table, to the rates that have a logit."""
+    usable = (rate > 0) & (rate < 1)
+    count = usable.sum(axis=0)
+    odds = logit(np.where(usable, rate, 0.5))
+    centre = (by_age(middle, rate) * usable).sum(axis=0) / np.maximum(count, 1)
+    level = odds.sum(axis=0) / np.maximum(count, 1)
+    offset = (by_age(middle, rate) - centre) * usable
+    fitted = (count > 1) & ~(rate[-1] >= 1)
+    slope = (offset * (odds - level)).sum(axis=0) / np.where(fitted, (offset**2).sum(axis=0), np.inf)
+    if (slope < -1e-6).any():
+        warn(
+            "In some life tables the oldest rates fall with age, so those are closed with a level rate, "
+            "which overstates survival. Leave out the ages whose rates are unreliable."
+        )
+    tail = expit(level + np.maximum(slope, 0) * (by_age(wanted, rate) - centre))
+    return np.where(fitted, tail, rate[-1])
