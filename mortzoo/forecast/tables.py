@@ -95,8 +95,8 @@ class Tables:
         rate = rate.isel(age=slice(first, None)).transpose(..., "age", *{"year"} & set(rate.dims))
         self._values = rate.values if "year" in rate.dims else rate.values[..., None]
         self._template = rate.isel(age=0, drop=True).drop_vars("age_width", errors="ignore")
-        if kind == "cohort":
-            self._template = self._template.isel(year=slice(self._count_cohorts(rate)))
+        self.starting_years = self._count_cohorts(rate) if kind == "cohort" else self._values.shape[-1]
+        self._template = self._template.isel(year=slice(self.starting_years), missing_dims="ignore")
 
     def _count_cohorts(self, rate: xr.DataArray) -> int:
         if "year" not in rate.dims:
@@ -133,7 +133,7 @@ class Tables:
         if self.kind == "cohort":
             single = Schedule.from_rates(age, width, rate).by_single_year()
             age, width = single.age[single.age <= self._last], single.width[single.age <= self._last]
-            cohorts = self._template.sizes["year"]
+            cohorts = self.starting_years
             delays = np.maximum(age - self.age, 0)
             rate = np.stack([single.rate[row, :, k : k + cohorts] for row, k in enumerate(delays)])
         if self._closure:

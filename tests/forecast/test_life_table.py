@@ -51,11 +51,23 @@ def test_constant_force_gives_its_reciprocal(force, ages, age, kind, closure):
     np.testing.assert_allclose(life_expectancy(rate, age, kind, closure=closure), 1 / force, rtol=1e-11)
 
 
+@pytest.mark.parametrize("age", [0, 40, 65, 85])
+def test_gompertz_closed_form_by_single_years(age):
+    # A force held constant through each year of age omits slope·m²/12 of that year's hazard, which
+    # lengthens life, and places deaths slope/12 too early in the year, which shortens it.
+    def omitted(x):
+        return gompertz_survival(x) * gompertz_expectancy(x) * SLOPE * (LEVEL * np.exp(SLOPE * x)) ** 2 / 12
+
+    known_error = quad(omitted, age, 120)[0] / gompertz_survival(age) - SLOPE / 12
+    rate = central_rates(gompertz_survival, np.arange(111), np.append(np.ones(110), np.inf))
+    assert abs(known_error) < 0.005
+    assert life_expectancy(rate, age) == pytest.approx(gompertz_expectancy(age) + known_error, abs=5e-4)
+
+
 @pytest.mark.parametrize("age", [0, 40, 65, 67, 85])
-@pytest.mark.parametrize(("ages", "error"), [(np.arange(111), 0.004), (ABRIDGED, 0.012)])
-def test_gompertz_closed_form(ages, error, age):
-    rate = central_rates(gompertz_survival, ages, np.append(np.diff(ages), np.inf))
-    assert life_expectancy(rate, age) == pytest.approx(gompertz_expectancy(age), abs=error)
+def test_gompertz_closed_form_by_abridged_ages(age):
+    rate = central_rates(gompertz_survival, ABRIDGED, np.append(np.diff(ABRIDGED), np.inf))
+    assert life_expectancy(rate, age) == pytest.approx(gompertz_expectancy(age), abs=0.012)
 
 
 @pytest.mark.parametrize("ages", [np.arange(50, 126), np.arange(50, 126, 5)])
@@ -102,9 +114,9 @@ def test_columns_agree(ages, kind):
     np.testing.assert_allclose(table.dx.sum("age"), 100_000)
     np.testing.assert_allclose(table.dx / table.Lx, table.mx)
     np.testing.assert_allclose(table.Lx[:, ::-1].cumsum("age")[:, ::-1], table.Tx)
-    np.testing.assert_allclose(table.ex.sel(age=0), life_expectancy(rate, 0, kind).T)
+    np.testing.assert_allclose(table.ex.sel(age=0), life_expectancy(rate, 0, kind))
     if kind == "period":
-        np.testing.assert_allclose(table.ex.sel(age=65), life_expectancy(rate, 65).T)
+        np.testing.assert_allclose(table.ex.sel(age=65), life_expectancy(rate, 65))
 
 
 def test_draws_are_independent_of_blocks_and_order(monkeypatch):
