@@ -12,6 +12,8 @@ CLOSURES = ("kannisto", "constant")
 # Kannisto's law describes ages from 80; it is continued to an open group that next to nobody reaches.
 OLD_AGE = 80
 CLOSING_AGE = 120
+# From here even a nation can have nobody alive, and so no rate.
+SPARSE_AGE = 95
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,19 @@ def close(
         tail = _kannisto((age + width / 2)[window], rate[window], added + 0.5)
     widths = np.concatenate([width, np.ones(len(added) - 1), [np.inf]])
     return np.concatenate([age, added]), widths, np.concatenate([rate, tail])
+
+
+def fill_oldest(age: np.ndarray, width: np.ndarray, rate: np.ndarray) -> bool:
+    """Put Kannisto's law, in place, where the oldest ages have no rate. Says whether any had none."""
+    oldest, window = age >= SPARSE_AGE, (age >= OLD_AGE) & (age < SPARSE_AGE)
+    gaps = np.isnan(rate[oldest])
+    if oldest[-1] and np.isinf(width[-1]):
+        gaps[-1] |= rate[-1] == 0
+    if window.sum() < 2 or not gaps.any():
+        return False
+    middle = age + np.where(np.isinf(width), 1, width) / 2
+    rate[oldest] = np.where(gaps, _kannisto(middle[window], rate[window], middle[oldest]), rate[oldest])
+    return True
 
 
 def _kannisto(middle: np.ndarray, rate: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -7,7 +7,16 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError, require_choice, require_count, warn
-from .schedule import CLOSURES, Schedule, close, describe_closure, kannisto_window
+from .schedule import (
+    CLOSURES,
+    OLD_AGE,
+    SPARSE_AGE,
+    Schedule,
+    close,
+    describe_closure,
+    fill_oldest,
+    kannisto_window,
+)
 
 # Small enough that the working arrays stay in cache, whatever the number of draws.
 BLOCK_CELLS = 200_000
@@ -81,11 +90,12 @@ class Tables:
             raise InputError(f"The rates cover ages {ages[0]}-{last}, so age={age} is outside them.")
         self.age, self.kind = int(age), kind
         self._yearly = yearly or age not in ages
-        self._closure = closure if span is None or age + span - 1 > last else None
+        self.closure = closure if span is None or age + span - 1 > last else None
         self.attrs: dict[str, Any] = {"age": self.age, "kind": kind, "closure": "none needed"}
         # Younger ages matter only as a neighbour for the slope, or for fitting the closure.
         first = max(int(np.searchsorted(ages, age, side="right")) - 2, 0)
-        if self._closure:
+        if self.closure:
+            first = min(first, int(np.searchsorted(ages, OLD_AGE)))
             self.attrs["closure"] = describe_closure(ages, width, closure)
             if closure == "kannisto" and np.isfinite(width[-1]):
                 first = min(first, int(kannisto_window(ages, width).argmax()))
@@ -126,6 +136,8 @@ class Tables:
                 raise InputError("Death rates cannot be negative. If these are log rates, take exp first.")
             # Deaths over no exposure are as unknown as a missing cell.
             block[np.isinf(block)] = np.nan
+            if self.closure == "kannisto" and fill_oldest(self._ages, self._width, block):
+                self.attrs["filled"] = f"missing rates from age {SPARSE_AGE}, by Kannisto's law"
             yield self._schedule(block)
 
     def _schedule(self, rate: np.ndarray) -> Schedule:
@@ -136,8 +148,8 @@ class Tables:
             cohorts = self.starting_years
             delays = np.maximum(age - self.age, 0)
             rate = np.stack([single.rate[row, :, k : k + cohorts] for row, k in enumerate(delays)])
-        if self._closure:
-            age, width, rate = close(age, width, rate, self._closure)
+        if self.closure:
+            age, width, rate = close(age, width, rate, self.closure)
         if np.isinf(width[-1]):
             # Nobody would ever die.
             rate[-1][rate[-1] == 0] = np.nan

@@ -104,10 +104,10 @@ def indexed_start_annuity(
     payments, discount = Payments(None, deferred, "advance"), Discount(interest)
     if deferred > rate.sizes["year"] - tables.starting_years + 1:
         raise InputError(f"starting_age={starting_age} lies beyond the ages of the rates.")
-    read = {"year": slice(deferred - 1, deferred - 1 + tables.starting_years)}
+    rate = rate.isel(year=slice(deferred - 1, deferred - 1 + tables.starting_years))
 
     def expectancy(source: xr.DataArray, wait: int) -> xr.DataArray:
-        period = Tables(source.isel(read), age, "period", closure, yearly=True)
+        period = Tables(source, age, "period", closure, yearly=True)
         row = deferred + wait
         return period.evaluate(lambda s: expectation_of_life(s)[min(row, len(s.age) - 1)].copy(), "ex")
 

@@ -141,6 +141,16 @@ def test_missing_rates_spoil_only_their_own_table():
         assert np.isnan(life_expectancy(on_ages([0.1, 0], [60, 61], [1, np.inf]), 60))
 
 
+def test_ages_that_nobody_reached_are_filled():
+    ages = np.arange(60, 111)
+    rate = on_ages(1 / (1 + np.exp(11 - 0.11 * ages)), ages, np.append(np.ones(50), np.inf))
+    observed = rate.where(~rate.age.isin([104, 108, 109])).where(rate.age < 110, 0)
+    np.testing.assert_allclose(life_table(observed, 100).mx, rate.sel(age=slice(100, None)))
+    assert "from age 95" in life_expectancy(observed, 65).attrs["filled"]
+    assert "filled" not in life_expectancy(rate, 65).attrs
+    assert observed.isnull().sum() == 3
+
+
 def test_rates_that_fall_with_age_are_not_continued_downwards():
     with pytest.warns(MortzooWarning, match="fall with age"):
         table = life_table(on_ages(np.linspace(0.3, 0.2, 10), np.arange(80, 90)))
