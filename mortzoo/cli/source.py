@@ -29,9 +29,14 @@ Columns = Annotated[
 ExposureType = Annotated[
     str | None, _reading("--exposure-type", "central|initial", "What the file's exposure is.")
 ]
+RateType = Annotated[str | None, _reading("--rate-type", "q|m", "What a table of rates holds.")]
+Until = Annotated[
+    str | None, _reading("--until", "YYYY-MM-DD", "The last day on which policies are observed.")
+]
 Decimal = Annotated[str | None, _reading("--decimal", ".|,", "The decimal mark, where 1,234 is ambiguous.")]
 DateOrder = Annotated[
-    str | None, _reading("--date-order", "dmy|mdy|ymd", "The order in dates, where 01/02/2003 is ambiguous.")
+    str | None,
+    _reading("--date-order", "dmy|mdy|excel", "The order in dates, where 01/02/2003 is ambiguous."),
 ]
 Codes = Annotated[
     list[str] | None, _reading("--codes", "CODE=MEANING", "Codes for sex or status: 1=male,2=female,D=dead.")
@@ -68,7 +73,7 @@ def read_any(
 ) -> Any:
     """Like `read_selection`, but a table of rates is welcome too, and gives a DataArray.
 
-    `answers` go to `read`: rates, exposure_type, decimal, date_order, encoding and sheet.
+    `answers` go to `read`: rates, exposure_type, rate_type, decimal, date_order, until, encoding and sheet.
     """
     from ..data.reading import read  # pandas and xarray would slow down --help
 
@@ -86,6 +91,9 @@ def select(
     population: str | None = None,
 ) -> Any:
     """Apply --sex, --ages, --years and --population. A chosen label stays as a scalar coordinate."""
+    from ..data.labels import SEXES, key
+
+    sex = None if sex is None else SEXES.get(key(sex), sex)
     for name, label in {"sex": sex, "population": population}.items():
         if label is None:
             continue

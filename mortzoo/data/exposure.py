@@ -1,0 +1,28 @@
+"""Initial and central exposure, which differ by half a year for each death."""
+
+import xarray as xr
+
+from .._errors import InputError
+from .assemble import first_cell
+
+
+def initial_exposure(data: xr.Dataset) -> xr.DataArray:
+    """The central exposure of the data plus half the deaths from all causes."""
+    return (data["exposure"] + _all_causes(data["deaths"]) / 2).rename("initial_exposure")
+
+
+def central_exposure(initial: xr.DataArray, deaths: xr.DataArray) -> xr.DataArray:
+    """An initial exposure less half the deaths from all causes."""
+    deaths = _all_causes(deaths)
+    central = initial - deaths / 2
+    impossible = (central <= 0) & (deaths > 0)
+    if impossible.any():
+        raise InputError(
+            f"There are deaths without exposure at {first_cell(impossible)}: "
+            "the initial exposure is no more than half the deaths."
+        )
+    return central.rename("exposure")
+
+
+def _all_causes(deaths: xr.DataArray) -> xr.DataArray:
+    return deaths.sum("cause", skipna=False) if "cause" in deaths.dims else deaths
