@@ -147,9 +147,13 @@ def read_book(
             )
     # Only an argument with no policy axis is shared: a list of one among longer lists is a mistake.
     least = 1 if probabilities is None else 2
-    given = [("rate", rate, rates, 1), ("amount", amount, amounts, least)]
-    given += [("weights", weights, shares, 2), ("probabilities", probabilities, chances, 2)]
-    counts = {name: len(array) for name, raw, array, axes in given if np.ndim(raw) >= axes}  # type: ignore[arg-type]
+    given: list[tuple[str, Any, np.ndarray, int]] = [
+        ("rate", rate, rates, 1),
+        ("amount", amount, amounts, least),
+        ("weights", weights, shares, 2),
+        ("probabilities", probabilities, chances, 2),
+    ]
+    counts = {name: len(array) for name, raw, array, axes in given if np.ndim(raw) >= axes}
     if len(set(counts.values())) > 1:
         found = ", ".join(f"{name} has {count:,}" for name, count in counts.items())
         raise InputError(f"Each argument needs one entry per policyholder, but {found}.")

@@ -12,8 +12,8 @@ from .loss_book import Book, spread
 
 #: The lattice ends where at most this much probability lies beyond it.
 TAIL = 1e-16
-#: The longest lattice. It takes 160 MB, and an FFT needs about five such arrays.
-MOST_POINTS = 20_000_000
+#: The longest lattice. It takes 128 MB, and an FFT needs about five such arrays.
+MOST_POINTS = 16_000_000
 #: A suggested unit gives at most this many points, so that the answer also comes quickly.
 _COMFORTABLE_POINTS = 2_000_000
 #: Rounding that makes more than this share of the loss's variance earns a warning.
@@ -91,27 +91,24 @@ class Sectors:
 
     def log_transform(self, size: int) -> np.ndarray:
         """The logarithm of the loss's generating function, at the frequencies of a real FFT."""
-        total = np.zeros(size // 2 + 1, complex)
+        total = None
         for cause, variance in enumerate(self.variances):
             if not self.intensity[cause].any():
                 continue
             term = self.exponent(cause, size)
-            for start in range(0, len(term), _BLOCK):
-                block = slice(start, start + _BLOCK)
-                total[block] += _mix_over_factor(term[block], variance)
+            if variance > 1e-100:
+                for start in range(0, len(term), _BLOCK):
+                    _mix_over_factor(term[start : start + _BLOCK], variance)
+            total = term if total is None else np.add(total, term, out=total)
             del term
-        return total
+        return np.zeros(size // 2 + 1, complex) if total is None else total
 
 
-def _mix_over_factor(exponent: np.ndarray, variance: float) -> np.ndarray:
-    """log E exp(ΛD) = −log(1 − vD) / v, in real arithmetic: the real part of −D is never negative."""
-    if variance < 1e-100:
-        return exponent
+def _mix_over_factor(exponent: np.ndarray, variance: float) -> None:
+    """Replace D by log E exp(ΛD) = −log(1 − vD) / v. Nothing cancels, since −D has no negative real part."""
     x, y = -variance * exponent.real, -variance * exponent.imag
-    result = np.empty_like(exponent)
-    result.real = np.log1p(x * (2 + x) + y * y) * (-0.5 / variance)
-    result.imag = np.arctan(y / (1 + x)) / -variance
-    return result
+    exponent.real = np.log1p(x * (2 + x) + y * y) * (-0.5 / variance)
+    exponent.imag = np.arctan(y / (1 + x)) / -variance
 
 
 def lay_out(book: Book, unit: float, step: int) -> tuple[Sectors, int, float]:
@@ -202,10 +199,10 @@ def _invert(sectors: Sectors, length: int) -> np.ndarray:
 def lattice_moments(pmf: np.ndarray) -> tuple[float, float]:
     """The mean and variance of a law on 0, 1, 2, ..."""
     points = np.arange(len(pmf), dtype=float)
-    mean = points @ pmf
+    # einsum, because waking BLAS's threads costs more than a sum like this.
+    mean = np.einsum("n,n", points, pmf)
     points -= mean
-    points *= points
-    return float(mean), float(points @ pmf)
+    return float(mean), float(np.einsum("n,n,n", points, points, pmf))
 
 
 def _moment_error(sectors: Sectors, pmf: np.ndarray) -> float:
