@@ -1,5 +1,6 @@
 """mortzoo data: show what a file reads as."""
 
+import io
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -50,4 +51,6 @@ def data(
         encoding=encoding,
         sheet=sheet,
     )
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # the locale's encoding may not hold every label
     sys.stdout.write(csv_text(tidy_frame(selection)))

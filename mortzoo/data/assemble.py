@@ -103,7 +103,7 @@ def _years(cells: pd.DataFrame, name: str) -> np.ndarray:
     gaps = np.diff(present)
     if len(gaps) and gaps.max() > limits.YEAR_GAP:
         before, after = present[gaps.argmax() :][:2]
-        stray = after if (cells["year"] >= after).mean() <= 0.5 else before
+        stray = max(before, after, key=lambda year: ((cells["year"] != year).sum(), abs(year - 2000)))
         raise InputError(
             f"{name}, row {cells.index[cells['year'] == stray][0]}: is the year {stray} mistyped? Nothing "
             f"lies between {before} and {after}, and the limit on such a gap is {limits.YEAR_GAP} years."

@@ -150,13 +150,14 @@ def _from_sheet(table: Table, axis: str, across: list[int], quantity: str) -> pd
     """An age-by-year sheet, in which `axis` runs across the columns."""
     down = "age" if axis == "year" else "year"
     headers = table.rows.columns
-    if table.get(down) is None:
+    if table.get(down) is None and across[0] > 0:
         table = replace(
             table, meanings=[*table.meanings[: across[0] - 1], Meaning(down), *table.meanings[across[0] :]]
         )
+    table.require(down)
     for at in range(across[0], len(headers)):
-        is_label = table.meanings[at].name is not None
-        if at not in across and not is_label and re.match(r"\d", headers[at]):
+        explained = at in across or table.meanings[at].name or "total" in plain(headers[at])
+        if not explained and re.search(r"\d", headers[at]):
             raise InputError(f"{table.name}: the header {headers[at]!r} is not a valid {axis}.")
         if at < across[-1] and headers[at] == "":
             raise InputError(f"{table.name}: the column after {headers[at - 1]!r} has no {axis} above it.")
@@ -191,7 +192,7 @@ def _data_rows(table: Table, measures: list[int]) -> Table:
     summed = np.any([each(column, is_total, bool) for column in axes], axis=0)
     for at in np.flatnonzero(blank.any(axis=0) & ~summed):
         summed[at] = any(is_total(cell) for cell in table.rows.iloc[at])
-    if blank[:, -1].all() and not summed[-1] and len(summed) > 1:
+    if len(summed) > 1 and blank[:, -1].all() and not summed[-1]:
         summed[-1] = True
         _check_unlabelled_total(table, measures, ~summed)
     if (age := table.get("age")) is not None:

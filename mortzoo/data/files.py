@@ -25,6 +25,7 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 949, 950)] + ["gb18030"]
 
 
@@ -79,9 +80,7 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str | 
     except UnicodeError as error:
         if known:
             raise InputError(f"{name} is not valid {known}: {error}.") from error
-        content = content.removeprefix(codecs.BOM_UTF8)
-        detected = _code_page(content, name)
-        text = content.decode(detected, errors="replace")
+        text, detected = _detect(content.removeprefix(codecs.BOM_UTF8), name)
     if re.search(r"[\x01-\x08\x0e-\x19]", text[:4096]):
         raise InputError(f"{name} is not a text table, an xlsx workbook, an R file or an XTbML table.")
     # Old exports pad with NUL and end with Ctrl-Z.
@@ -94,6 +93,17 @@ def _unmarked_utf16(content: bytes) -> str | None:
         if high_bytes.count(0) > 0.7 * len(high_bytes) and head.count(0) < 0.55 * len(head):
             return codec
     return None
+
+
+def _detect(content: bytes, name: str) -> tuple[str, str]:
+    text = content.decode("utf-8", errors="surrogateescape")
+    foreign = re.findall(r"[^\x00-\x7f]", text[:2_000_000])
+    if sum(bool(STRAY_BYTE.match(letter)) for letter in foreign) < len(foreign) / 4:
+        # A UTF-8 file that someone edited under a Windows code page.
+        mended = STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
+        return mended, "utf-8 mixed with cp1252"
+    code_page = _code_page(content, name)
+    return content.decode(code_page, errors="replace"), code_page
 
 
 def _code_page(content: bytes, name: str) -> str:

@@ -118,7 +118,8 @@ def axis_across(headers: Sequence[object]) -> tuple[str, list[int]]:
     numbered = [
         at for at, cell in enumerate(headers) if cell != "" and (year_of(cell) is not None or age_of(cell))
     ]
-    if not numbered or numbered[0] == 0:
+    # The labels of the rows stand on the left, unless a header says where else they are.
+    if not numbered or (numbered[0] == 0 and not {"age", "year"} & {key(cell) for cell in headers}):
         return "", []
     between = [cell for cell in headers[numbered[0] : numbered[-1]] if cell != "" and not is_total(cell)]
     if len(between) >= len(numbered) and len(numbered) < 4:

@@ -17,14 +17,23 @@ TIDY = "year,age,sex,deaths,exposure\n" + "".join(
 )
 
 
-def run(*arguments):
+def run(*arguments, charset="utf-8"):
     app = typer.Typer()
     app.command()(data)
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
+    return (
+        CliRunner(charset=charset)
+        .invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        .stdout_bytes.decode()
+    )
 
 
 def test_a_tidy_file_prints_as_itself(save):
     assert run(save(TIDY)) == TIDY
+
+
+def test_output_is_utf8_whatever_the_locale(save):
+    text = "year,age,cause,deaths,exposure\n2000,60,cœur,1.0,50.0\n"
+    assert run(save(text), charset="ascii") == text
 
 
 def test_options_reach_the_reader_and_the_selection(save):

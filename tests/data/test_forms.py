@@ -178,6 +178,12 @@ def test_a_detected_code_page_is_reported_where_it_shapes_a_label(label, encodin
     assert read(path, encoding=encoding).cause.item() == label
 
 
+def test_a_stray_byte_does_not_spoil_a_utf8_file(save):
+    content = f"cause,{HEAD}Ménière déjà-vu Zoë,2000,60,1,50\n".encode().replace("ë".encode(), b"\xeb")
+    with pytest.warns(MortzooWarning, match="utf-8 mixed with cp1252"):
+        assert read(save(content)).cause.item() == "Ménière déjà-vu Zoë"
+
+
 def test_causes_share_one_exposure_and_their_total_is_left_out(save):
     rows = f"cause,{HEAD}Heart,2000,60,1,50\nother,2000,60,2,50\nAll causes,2000,60,3,50\n"
     data = read(save(rows + "heart ,2001,60,1,40\nHeart,2002,60,1,40\n"))

@@ -20,7 +20,7 @@ ROWS = "year,age,deaths,exposure\n2008,60,1,50\n2009,60,1,50\n"
     ("rows", "message"),
     [
         (ROWS + "20090,60,1,50\n", "row 4.*'20090' is not a single calendar year"),
-        (ROWS + "209,60,1,50\n", "row 4: is the year 209 mistyped"),
+        (ROWS.replace("2009", "209"), "row 3: is the year 209 mistyped"),
         (ROWS + "2009,6000,1,50\n", "row 4.*not an age from 0 to 150"),
         (ROWS + "," * 6000, "5,000 columns"),
         (ROWS + "," * 4000 + "\n" * 8000, "30,000,000 cells"),

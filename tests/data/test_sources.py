@@ -87,7 +87,9 @@ BY_YEAR = "Year,60,61\n2000,12.5,0\n2001,11,14\n", "Year\\Age,60,61\n2000,1500.2
 
 
 @pytest.mark.parametrize("deaths", [BY_AGE[0], BY_YEAR[0], '"",X2000,X2001\n"60",12.5,11\n"61",0,14\n'])
-@pytest.mark.parametrize("exposures", [BY_AGE[1], BY_YEAR[1]])
+@pytest.mark.parametrize(
+    "exposures", [BY_AGE[1], BY_YEAR[1], "2001,2000,Age\n1400,1500.25,60\n12345.5,980,61"]
+)
 def test_sheets_in_either_orientation(deaths, exposures, save, small):
     assert_identical(read(save(deaths, "d.csv"), save(exposures, "e.csv")), small)
 
@@ -123,7 +125,9 @@ def test_sheets_with_titles_totals_and_lives_in_force(save, small):
         read(deaths, save(in_force.replace("Males", "Females"), "e.csv"))
 
 
-@pytest.mark.parametrize("years", ["2000,20010", "2000,,2002", "2000,2001,20020,2003,2004"])
+@pytest.mark.parametrize(
+    "years", ["2000,20010", "2000,2001,after 2001", "2000,,2002", "2000,2001,20020,2003,2004"]
+)
 def test_a_bad_year_across_a_sheet_is_not_skipped(years, save):
     path = save(f"age,{years}\n60{',5' * len(years.split(','))}\n")
     with pytest.raises(InputError):
