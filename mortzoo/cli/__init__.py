@@ -1,1 +1,50 @@
-"""The mortzoo command."""
+"""The mortzoo command. Results go to stdout; progress, warnings and errors go to stderr."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from mortzoo._errors import InputError
+from mortzoo.cli import compare, data, demo, fit, forecast, models
+
+app = typer.Typer(
+    help="Bayesian mortality models: read, fit, compare and forecast.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (demo.demo, models.models, data.data, fit.fit, compare.compare, forecast.forecast):
+    app.command()(command)
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _show_warning(message: object, *details: Any, **more: Any) -> None:
+    _say("warning", message)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for bad input, 130 when interrupted."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            return app(arguments, prog_name="mortzoo", standalone_mode=False) or 0
+        except BrokenPipeError:
+            # The reader, such as `head`, has had enough; keep Python's last flush from complaining.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (InputError, OSError) as error:
+            _say("error", error)
+            return 2
+        except typer.TyperException as error:
+            _say("error", error.format_message())
+            return 2
+        except (KeyboardInterrupt, typer.Abort):
+            return 130

@@ -1,7 +1,7 @@
 """The base of every C Op: one C function, one NumPy reference, and the glue between them and PyTensor."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,7 +13,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.link.c.op import COp
 
-_C_TYPES = {"float64": "double", "int64": "npy_int64"}
+_C_TYPES = {"float64": "double", "float32": "float", "int64": "npy_int64"}
 
 
 def has_compiler() -> bool:
@@ -23,6 +23,20 @@ def has_compiler() -> bool:
 @cache
 def _source(name: str) -> str:
     return (Path(__file__).parent / "c" / name).read_text(encoding="utf-8")
+
+
+class BoundOp:
+    """One node, run on fixed inputs without PyTensor's checks. Each `run()` overwrites the `outputs`."""
+
+    def __init__(self, node: Apply, inputs: Sequence[Any], *, native: bool) -> None:
+        storage = {variable: [value] for variable, value in zip(node.inputs, inputs, strict=True)}
+        storage |= {variable: [None] for variable in node.outputs}
+        #: One-element lists, as PyTensor keeps its values.
+        self.inputs = [storage[variable] for variable in node.inputs]
+        self.outputs = [storage[variable] for variable in node.outputs]
+        computed = {variable: [True] for variable in storage}
+        thunk = node.op.make_thunk(node, storage, computed, [], impl="c" if native else "py")
+        self.run: Callable[[], Any] = getattr(thunk, "thunk", thunk)
 
 
 class Kernel(COp):
@@ -49,6 +63,15 @@ class Kernel(COp):
         specs = self.inputs.values()
         arrays = [np.asarray(value, dtype) for value, (dtype, _) in zip(inputs, specs, strict=True)]
         return _compiled(self)(*arrays) if has_compiler() else self._reference_arrays(arrays)
+
+    def bind(self, *inputs: np.ndarray) -> "BoundOp":
+        """The kernel tied to arrays that are then changed in place, for calling many times over."""
+        specs = self.inputs.values()
+        node = self.make_node(*(pt.tensor(dtype=dtype, shape=(None,) * ndim) for dtype, ndim in specs))
+        arrays = [
+            np.asarray(value, dtype, order="C") for value, (dtype, _) in zip(inputs, specs, strict=True)
+        ]
+        return BoundOp(node, arrays, native=has_compiler())
 
     def _reference_arrays(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         with np.errstate(all="ignore"):

@@ -1,0 +1,3 @@
+from mortzoo.cli import main
+
+raise SystemExit(main())

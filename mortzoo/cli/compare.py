@@ -1,0 +1,26 @@
+"""`mortzoo compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import mortzoo as mz
+from mortzoo._errors import InputError
+from mortzoo.cli.output import print_table
+
+
+def load_fits(paths: list[Path]) -> dict[str, "mz.Fit"]:
+    """Fits named after their files, or after their whole paths where two files share a name."""
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("The same fit is given twice.")
+    distinct = len({path.stem for path in paths}) == len(paths)
+    return {path.stem if distinct else str(path): mz.load(path) for path in paths}
+
+
+def compare(
+    fits: Annotated[list[Path], typer.Argument(metavar="FIT...", help="Saved fits to the same data.")],
+    by: Annotated[str, typer.Option(metavar="loo|waic", help="The criterion.")] = "loo",
+) -> None:
+    """Rank saved fits by LOO or WAIC, best first."""
+    print_table(mz.compare(load_fits(fits), by=by))

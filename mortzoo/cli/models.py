@@ -1,0 +1,92 @@
+"""`mortzoo models`, and how a model is named and set up on the command line."""
+
+import ast
+import dataclasses
+import inspect
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mortzoo._errors import InputError, require_choice
+
+if TYPE_CHECKING:
+    from mortzoo.models.model import Model
+
+Likelihood = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Such as poisson, negbin or negbin_by_age.")
+]
+Constraint = Annotated[str | None, typer.Option(metavar="NAME", help="Such as sphere or sum.")]
+Options = Annotated[
+    list[str] | None,
+    typer.Option("--option", metavar="NAME=VALUE", help="Any option of the model. Repeatable."),
+]
+EditedPriors = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--prior", metavar="NAME=PRIOR", help="Replace a prior: 'drift=Normal(0, 0.5)'. Repeatable."
+    ),
+]
+
+
+def _assignments(flag: str, given: Sequence[str] | None, example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in given or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (equals and value and name.isidentifier()):
+            raise InputError(f"{flag} takes NAME=VALUE, as in {example!r}, not {text[:80]!r}.")
+        if name in found:
+            raise InputError(f"{flag} sets {name} twice.")
+        found[name] = value
+    return found
+
+
+def _literal(text: str) -> Any:
+    try:
+        return ast.literal_eval({"true": "True", "false": "False", "none": "None"}.get(text.lower(), text))
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        return text
+
+
+def _option_names(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.init and field.name != "priors"]
+
+
+def make_model(
+    name: str, options: Sequence[str] | None, priors: Sequence[str] | None, **flags: Any
+) -> "Model":
+    from mortzoo.models.registry import ZOO
+
+    require_choice("model", name, ZOO)
+    chosen = {
+        key: _literal(text) for key, text in _assignments("--option", options, "constraint=sum").items()
+    }
+    chosen |= {key: value for key, value in flags.items() if value is not None}
+    for key in chosen:
+        require_choice(f"option of {name}", key, _option_names(ZOO[name]))
+    return ZOO[name](**chosen, priors=_assignments("--prior", priors, "drift=Normal(0, 0.5)"))
+
+
+def _headline(kind: type) -> str:
+    return " ".join((inspect.getdoc(kind) or "").split("\n\n")[0].split())
+
+
+def models(
+    name: Annotated[str | None, typer.Argument(help="Show this model's options and priors.")] = None,
+    likelihood: Likelihood = None,
+    constraint: Constraint = None,
+    option: Options = None,
+    prior: EditedPriors = None,
+) -> None:
+    """List the models, or show one with its options and priors."""
+    from mortzoo.models.registry import ZOO
+
+    if name is None:
+        for key, kind in ZOO.items():
+            print(f"{key:<{max(map(len, ZOO))}}  {_headline(kind)}")
+        return
+    model = make_model(name, option, prior, likelihood=likelihood, constraint=constraint)
+    print(f"{name}: {_headline(type(model))}\n\nOptions")
+    for key in _option_names(model):
+        print(f"  {key} = {getattr(model, key)!r}")
+    print("\nPriors", *(f"  {line}" for line in repr(model.priors).splitlines()), sep="\n")

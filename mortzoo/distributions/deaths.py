@@ -1,0 +1,105 @@
+"""Distributions of death counts. They take fractional counts as they are; PyMC's own would truncate them."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from mortzoo.kernels.gamma_ratio import log_gamma_ratio
+
+#: Poisson generators overflow beyond this mean, which only a wild prior draw reaches.
+LARGEST_MEAN = 1e18
+#: The floor on a dispersion: indistinguishable from Poisson, while its inverse can still be squared.
+SMALLEST_DISPERSION = 1e-87
+
+
+class DeathsRV(SymbolicRandomVariable):
+    """Its parameters are the predictor, the exposure, and the family's own, one value a cell."""
+
+    @classmethod
+    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
+        raise NotImplementedError
+
+    @classmethod
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+        # Identical inputs would be merged into one by the inner graph.
+        tensors = [pt.as_tensor(parameter) for parameter in parameters]
+        inner = [tensor.type() for tensor in tensors]
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        shape = pt.add(*inner).shape if rv_size_is_none(size) else size
+        state, deaths = cls.draw(rng, shape, *inner)
+        return cls(inputs=[rng, size, *inner], outputs=[state, deaths.astype("float64")])(rng, size, *tensors)
+
+
+class Deaths(Continuous):
+    def support_point(rv: Any, size: Any, predictor: Any, exposure: Any, *rest: Any) -> TensorVariable:
+        return pt.full_like(rv, exposure * pt.exp(predictor))
+
+
+def _poisson(rng: Any, size: Any, mean: TensorVariable) -> tuple[Any, TensorVariable]:
+    return pt.random.poisson(pt.minimum(mean, LARGEST_MEAN), size=size, rng=rng, return_next_rng=True)
+
+
+def _count_terms(value: Any, log_rate: Any, exposure: Any) -> TensorVariable:
+    return value * log_rate + (value * pt.log(exposure) - pt.gammaln(value + 1))
+
+
+class PoissonDeathsRV(DeathsRV):
+    name = "poisson_deaths"
+    extended_signature = "[rng],[size],(),()->[rng],()"
+    _print_name = ("PoissonDeaths", "\\operatorname{PoissonDeaths}")
+
+    @classmethod
+    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
+        log_rate, exposure = parameters
+        return _poisson(rng, size, exposure * pt.exp(log_rate))
+
+
+class PoissonDeaths(Deaths):
+    rv_type = PoissonDeathsRV
+    rv_op = PoissonDeathsRV.rv_op
+    support_point = Deaths.support_point
+
+    @classmethod
+    def dist(cls, log_rate: Any, exposure: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist([log_rate, exposure], **kwargs)
+
+    def logp(value: Any, log_rate: Any, exposure: Any) -> TensorVariable:
+        return _count_terms(value, log_rate, exposure) - exposure * pt.exp(log_rate)
+
+
+class NegativeBinomialDeathsRV(DeathsRV):
+    name = "negative_binomial_deaths"
+    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    _print_name = ("NegativeBinomialDeaths", "\\operatorname{NegativeBinomialDeaths}")
+
+    @classmethod
+    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
+        log_rate, exposure, dispersion = parameters
+        scale = pt.maximum(dispersion, np.float64(SMALLEST_DISPERSION))
+        rng, shock = pt.random.gamma(1 / scale, scale=scale, size=size, rng=rng, return_next_rng=True)
+        return _poisson(rng, size, exposure * pt.exp(log_rate) * shock)
+
+
+class NegativeBinomialDeaths(Deaths):
+    """Mean μ and variance μ + dispersion·μ², accurate down to a dispersion of zero."""
+
+    rv_type = NegativeBinomialDeathsRV
+    rv_op = NegativeBinomialDeathsRV.rv_op
+    support_point = Deaths.support_point
+
+    @classmethod
+    def dist(cls, log_rate: Any, exposure: Any, dispersion: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist([log_rate, exposure, dispersion], **kwargs)
+
+    def logp(value: Any, log_rate: Any, exposure: Any, dispersion: Any) -> TensorVariable:
+        size = 1 / pt.maximum(dispersion, np.float64(SMALLEST_DISPERSION))
+        logp = _count_terms(value, log_rate, exposure) + log_gamma_ratio(value, size, pt)
+        logp -= (value + size) * pt.log1p(exposure * pt.exp(log_rate) / size)
+        return check_parameters(logp, dispersion >= 0, msg="dispersion >= 0")

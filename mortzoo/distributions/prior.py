@@ -1,0 +1,197 @@
+"""Priors as plain values that print, compare, save and turn into PyMC variables."""
+
+import ast
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from mortzoo._errors import InputError, require_choice
+from mortzoo.distributions.von_mises_fisher import VonMisesFisher
+
+Dims = str | tuple[str, ...] | None
+
+_OURS = (VonMisesFisher,)
+# These take code, which a Prior cannot hold.
+_NOT_PRIORS = {
+    "Continuous",
+    "Discrete",
+    "Distribution",
+    "CustomDist",
+    "DensityDist",
+    "Simulator",
+    "EulerMaruyama",
+}
+_LONGEST_TEXT = 20_000
+
+
+@cache
+def _distributions() -> dict[str, Any]:
+    found = {name: getattr(pm.distributions, name) for name in pm.distributions.__all__}
+    usable = {name: kind for name, kind in found.items() if hasattr(kind, "dist") and name not in _NOT_PRIORS}
+    return dict(sorted((usable | {kind.__name__: kind for kind in _OURS}).items()))
+
+
+@cache
+def _parameters(name: str) -> dict[str, inspect.Parameter]:
+    kind = _distributions()[name]
+    parameters = dict(inspect.signature(kind.dist).parameters)
+    if hasattr(kind, "get_dists"):  # random walks declare theirs here
+        parameters = dict(inspect.signature(kind.get_dists).parameters)
+    return {key: p for key, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+@dataclass(frozen=True)
+class FromData:
+    """A prior's constant that is known only once there are data, such as a scale in the number of ages."""
+
+    description: str
+    compute: Callable[[xr.Dataset], Any] = field(compare=False)
+
+    def __repr__(self) -> str:
+        return f"<{self.description}>"
+
+
+class Prior:
+    """Any PyMC distribution, or one of ours, by name: ``Prior("Normal", mu=0, sigma=0.5)``.
+
+    A parameter is a number, an array or another Prior. A nested Prior is a scalar unless it names its `dims`.
+    """
+
+    def __init__(self, name: str, /, *args: Any, dims: Dims = None, **params: Any) -> None:
+        require_choice("distribution", name, _distributions())
+        valid = _parameters(name)
+        positional = [key for key, p in valid.items() if p.kind is not p.KEYWORD_ONLY]
+        if len(args) > len(positional):
+            raise InputError(f"{name} takes at most {len(positional)} values: {', '.join(positional)}.")
+        given = dict(zip(positional, args, strict=False))
+        for key in params:
+            require_choice(f"parameter of {name}", key, valid)
+            if key in given:
+                raise InputError(f"{name} was given {key} twice.")
+        given |= params
+        missing = [key for key, p in valid.items() if p.default is p.empty and key not in given]
+        if missing:
+            raise InputError(f"{name} needs {' and '.join(missing)}.")
+        self.name = name
+        self.dims = tuple(dims) if isinstance(dims, list) else dims
+        self._params = {key: _checked(f"{key} of {name}", given[key]) for key in valid if key in given}
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._params)
+
+    def resolved(self, data: xr.Dataset) -> "Prior":
+        """The same prior with every constant that depends on the data worked out."""
+
+        def resolve(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return [resolve(item) for item in value]
+            if isinstance(value, FromData):
+                return value.compute(data)
+            return value.resolved(data) if isinstance(value, Prior) else value
+
+        return Prior(
+            self.name, dims=self.dims, **{key: resolve(value) for key, value in self._params.items()}
+        )
+
+    def create_variable(self, name: str, dims: Dims = None, **options: Any) -> TensorVariable:
+        """Add this prior to the current PyMC model. A nested prior on `mu` is named ``<name>_mu``."""
+        return _distributions()[self.name](name, **self._arguments(name), dims=dims or self.dims, **options)
+
+    def _arguments(self, name: str) -> dict[str, Any]:
+        def argument(key: str, value: Any) -> Any:
+            if isinstance(value, tuple):
+                return [argument(f"{key}{number}", item) for number, item in enumerate(value)]
+            if not isinstance(value, Prior):
+                return value
+            if "dist" in key:  # what Truncated, Mixture and random walks wrap is not a variable of its own
+                return _distributions()[value.name].dist(**value._arguments(f"{name}_{key}"))
+            return value.create_variable(f"{name}_{key}")
+
+        return {key: argument(key, value) for key, value in self._params.items()}
+
+    def _key(self) -> tuple:
+        def comparable(value: Any) -> Any:
+            return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value
+
+        return self.name, self.dims, tuple((key, comparable(value)) for key, value in self._params.items())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        params = self._params | ({"dims": self.dims} if self.dims else {})
+        return f"{self.name}({', '.join(f'{key}={show(value)}' for key, value in params.items())})"
+
+
+def show(value: Any) -> str:
+    """A prior, or one of its parameters, in a line."""
+    if isinstance(value, np.ndarray):
+        text = np.array2string(value, separator=", ", threshold=6, edgeitems=2, precision=4)
+        return " ".join(text.split())
+    if inspect.isfunction(value):
+        return f"<function {value.__name__}>"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
+
+
+def _checked(what: str, value: Any) -> Any:
+    if value is None or isinstance(value, Prior | FromData | bool):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(item, Prior) for item in value):
+        return tuple(_checked(what, item) for item in value)
+    return as_numbers(what, value)
+
+
+def as_numbers(what: str, value: Any) -> Any:
+    """A number, or a read-only array of them."""
+    try:
+        numbers = np.array(value)
+    except ValueError:
+        numbers = np.array(None)
+    if numbers.dtype.kind not in "iuf" or np.isnan(numbers).any():
+        raise InputError(f"The {what} must be a number, an array of numbers or a Prior, not {value!r}.")
+    if numbers.ndim == 0:
+        return numbers.item()
+    numbers = numbers.astype(float)
+    numbers.flags.writeable = False
+    return numbers
+
+
+def parse_prior(text: str) -> Any:
+    """Read a prior such as ``Normal(0, sigma=HalfNormal(1))``, or a fixed number. Nothing is executed."""
+
+    def read(node: ast.expr) -> Any:
+        match node:
+            case ast.Call(func=ast.Name(id=name)) if all(keyword.arg for keyword in node.keywords):
+                return Prior(
+                    name, *map(read, node.args), **{str(k.arg): read(k.value) for k in node.keywords}
+                )
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return [read(item) for item in items]
+            case ast.Name(id="inf"):
+                return np.inf
+            case ast.UnaryOp(op=ast.USub()):
+                return -read(node.operand)
+        return ast.literal_eval(node)
+
+    try:
+        if len(text) > _LONGEST_TEXT:
+            raise ValueError("too long")
+        return read(ast.parse(text.strip(), mode="eval").body)
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        raise InputError(
+            f"Cannot read the prior {text[:80]!r}. Write a distribution and its numbers, as in Normal(0, 0.5)."
+        ) from None

@@ -1,0 +1,108 @@
+"""`fit`: the one door to every method of inference."""
+
+import inspect
+import platform
+import secrets
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from mortzoo._errors import ConvergenceWarning, InputError, require_choice, require_count, warn
+from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.nuts import nuts
+from mortzoo.inference.parallel import available_cores
+from mortzoo.inference.result import Fit, build_graph
+from mortzoo.models.graph import notes
+from mortzoo.models.model import Model
+from mortzoo.models.priors import Priors, UnsavedPrior
+
+#: Each takes a Job, and its own options by keyword.
+METHODS: dict[str, Callable[..., Estimate]] = {
+    "nuts": nuts,
+}
+MAX_DRAWS, MAX_CHAINS = 1_000_000, 64
+_LIBRARIES = ("mortzoo", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "xarray")
+
+
+def fit(
+    model: Model,
+    data: xr.Dataset,
+    *,
+    reference: Any = None,
+    method: str = "nuts",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Fit a model to data, and warn if the result misses the convergence standard.
+
+    `draws` and `tune` count for each chain. Without `draws`, sampling goes on until the standard is met, up
+    to a cap. The same `seed` gives the same draws on any number of `cores`; without one, a fresh seed is
+    recorded in the fit. `options` belong to the method, as `target_accept` does to NUTS.
+    """
+    _check_model(model, reference)
+    require_choice("method", method, METHODS)
+    for option in options:
+        require_choice(
+            f"option of method {method!r}", option, list(inspect.signature(METHODS[method]).parameters)[1:]
+        )
+    require_count("chains", chains, most=MAX_CHAINS)
+    for name, count, least in (("draws", draws, 4), ("tune", tune, 1), ("cores", cores, 1)):
+        if count is not None:
+            require_count(name, count, least, MAX_DRAWS)
+    seed = secrets.randbits(32) if seed is None else seed
+    require_count("seed", seed, least=0)
+
+    grid = model._grid(data)
+    graph = build_graph(model, grid, reference)
+    job = Job(
+        model=model,
+        data=grid,
+        reference=reference,
+        graph=graph,
+        seed=np.random.SeedSequence(seed),
+        draws=draws and int(draws),
+        tune=tune and int(tune),
+        chains=int(chains),
+        cores=int(cores or available_cores()),
+        progress=progress,
+    )
+    # Threads gain nothing on matrices this small, and would make the draws depend on their number.
+    with threadpool_limits(1):
+        estimate = METHODS[method](job, **options)
+    if not estimate.diagnostics.converged:
+        warn(estimate.diagnostics.message, ConvergenceWarning)
+    return Fit(
+        model=model,
+        data=grid,
+        reference=reference.copy(deep=True)
+        if isinstance(reference, xr.Dataset | xr.DataArray)
+        else reference,
+        priors=Priors(notes(graph).priors, None),
+        method=method,
+        seed=int(seed),
+        settings=estimate.settings,
+        versions={"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
+        diagnostics=estimate.diagnostics,
+        _groups=estimate.groups,
+    )
+
+
+def _check_model(model: Model, reference: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError("The first argument must be a model, such as mz.LeeCarter() with its brackets.")
+    if reference is not None and "reference" not in inspect.signature(model.build).parameters:
+        raise InputError(f"{type(model).__name__} takes no reference population.")
+    unsaved = [name for name, prior in model.priors.items() if isinstance(prior, UnsavedPrior)]
+    if unsaved:
+        raise InputError(
+            f"The prior for {', '.join(unsaved)} was code, which a saved fit does not hold. Give it again in `priors`."
+        )

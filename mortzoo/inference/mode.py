@@ -1,0 +1,64 @@
+"""Damped Newton steps to the mode of a density, with Hessians by differences of its gradient."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+_DIFFERENCE = 1e-4  # in standard deviations
+_MAX_STEPS = 100
+
+
+def curvature(density: LogDensity, x: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log density, its gradient and minus its Hessian, in the coordinates of the rows of `basis`."""
+    logp, gradient = density(x)
+    gradient = gradient.copy()
+    changes = np.array([gradient - density(point)[1] for point in x + _DIFFERENCE * basis])
+    hessian = changes @ basis.T / _DIFFERENCE
+    # A difference can cross a bound of the support; that direction then keeps its present scale.
+    broken = ~np.isfinite(hessian).all(axis=1)
+    hessian[broken] = np.eye(len(basis))[broken]
+    return logp, basis @ gradient, (hessian + hessian.T) / 2
+
+
+def find_mode(
+    density: LogDensity, x: np.ndarray, basis: np.ndarray, tolerance: float = 0.01
+) -> tuple[np.ndarray, np.ndarray]:
+    """Climb within the span of the rows of `basis`. Returns the mode, and a basis that whitens it.
+
+    Each Hessian is taken in the last one's whitened coordinates, where differences are accurate however
+    narrow and correlated the density is.
+    """
+    damping = 1.0
+    for _ in range(_MAX_STEPS):
+        logp, gradient, hessian = curvature(density, x, basis)
+        values, vectors = linalg.eigh(hessian, driver="evd")
+        # Taking sizes turns a saddle into a slope to climb.
+        rotation = vectors.T / np.sqrt(np.maximum(np.abs(values), 1e-4))[:, None]
+        basis, gradient = rotation @ basis, rotation @ gradient
+        settled = values.min() > 0.1 and values.max() < 10
+        if gradient @ gradient < tolerance and settled:
+            break
+        step, damping = _damped_step(density, x, logp, gradient, basis, damping)
+        if step is None and settled:
+            break
+        x = x if step is None else x + step
+    return x, basis
+
+
+def _damped_step(
+    density: LogDensity, x: np.ndarray, logp: float, gradient: np.ndarray, basis: np.ndarray, damping: float
+) -> tuple[np.ndarray | None, float]:
+    """A Levenberg-Marquardt step that gains a fair part of what it promises, and the damping to try next."""
+    metric = basis @ basis.T
+    for _ in range(25):
+        factor = linalg.cho_factor(np.eye(len(basis)) + damping * metric, check_finite=False)
+        move = linalg.cho_solve(factor, gradient, check_finite=False)
+        promised = move @ gradient - move @ move / 2
+        reached, slope = density(x + move @ basis)
+        if reached - logp > 0.1 * promised and np.isfinite(reached) and np.isfinite(slope).all():
+            return move @ basis, damping / 10 if reached - logp > 0.5 * promised else damping
+        damping = max(damping * 5, 1e-3)
+    return None, 1.0

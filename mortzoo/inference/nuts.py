@@ -1,0 +1,127 @@
+"""NUTS on the whitened density, run until the convergence standard is met."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import nutpie
+import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from mortzoo._errors import InputError
+from mortzoo.inference.density import Density
+from mortzoo.inference.diagnostics import diagnose
+from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.parallel import run_chains
+from mortzoo.inference.whitening import Whitened, whiten
+
+_DRAWS, _MAX_DRAWS, _TUNE = 1000, 8000, 300
+# After a divergence the run is thrown away and made again with the next, more cautious, target.
+_TARGETS = (0.8, 0.92, 0.98, 0.995)
+#: ArviZ's name -> nutpie's.
+_STATS = {
+    "diverging": "diverging",
+    "lp": "logp",
+    "energy": "energy",
+    "energy_error": "energy_error",
+    "step_size": "step_size",
+    "n_steps": "n_steps",
+    "tree_depth": "depth",
+    "reached_max_treedepth": "maxdepth_reached",
+    "acceptance_rate": "mean_tree_accept",
+}
+
+
+def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
+    if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
+        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    whitened = whiten(Density(job.graph, job.model._start(job.data)))
+    tune = job.tune or _TUNE
+    targets = _TARGETS if target_accept is None else (target_accept,)
+
+    def sample(starts: np.ndarray, draws: int, target: float, label: str) -> xr.Dataset:
+        seeds = [int(seed.generate_state(1)[0]) for seed in job.seed.spawn(job.chains)]
+        chains = [
+            partial(_chain, whitened, *own, tune, draws, target) for own in zip(starts, seeds, strict=True)
+        ]
+        return xr.concat(
+            run_chains(chains, tune + draws, cores=job.cores, label=label, progress=job.progress), "chain"
+        )
+
+    discarded = []
+    for target in targets:
+        may_restart = target != targets[-1]
+        label = "Sampling again with smaller steps" if discarded else "Sampling"
+        run = sample(_starts(whitened, job), job.draws or _DRAWS, target, label)
+        while not (may_restart and run.diverging.any()):
+            posterior = whitened.density.posterior(whitened.unwhiten(run.z.values))
+            diagnostics = diagnose(posterior, int(run.diverging.sum()))
+            draws = run.sizes["draw"]
+            hopeless = diagnostics.divergences or (draws > _DRAWS and diagnostics.rhat_max > 1.2)
+            if diagnostics.converged or job.draws or draws >= _MAX_DRAWS or hopeless:
+                stats = run.drop_vars("z").assign_coords(chain=posterior.chain, draw=posterior.draw)
+                settings = {"tune": tune, "target_accept": target, "divergences_in_discarded_runs": discarded}
+                return Estimate({"posterior": posterior, "sample_stats": stats}, diagnostics, settings)
+            run = xr.concat([run, sample(run.z.values[:, -1], draws, target, "Drawing more")], "draw")
+        discarded.append(int(run.diverging.sum()))
+    raise AssertionError("the last target always returns")
+
+
+def _starts(whitened: Whitened, job: Job) -> np.ndarray:
+    """A draw of the Gaussian approximation for each chain, pulled in until its density is sound."""
+    starts = np.random.default_rng(job.seed.spawn(1)[0]).standard_normal((job.chains, whitened.size))
+    floor = whitened(np.zeros(whitened.size))[0] - 50 - 2 * whitened.size
+    for start in starts:
+        for _ in range(60):
+            logp, gradient = whitened(start)
+            if logp > floor and np.isfinite(gradient).all():
+                break
+            start *= 0.7
+        else:
+            # nutpie would crash the process.
+            raise InputError("The posterior has no finite density near its mode. Check the priors.")
+    return starts
+
+
+def _chain(
+    whitened: Whitened,
+    start: np.ndarray,
+    seed: int,
+    tune: int,
+    draws: int,
+    target: float,
+    report: Callable[[int], None],
+) -> xr.Dataset:
+    def expand(z: np.ndarray) -> dict[str, np.ndarray]:
+        return {"z": z}
+
+    model = from_pyfunc(
+        whitened.size,
+        lambda: whitened,
+        lambda *seeds: expand,
+        [np.dtype("float64")],
+        [(whitened.size,)],
+        ["z"],
+        make_initial_point_fn=lambda seed: start.copy(),
+    )
+    # A blocking call would swallow Ctrl-C and return a part of the chain.
+    sampler = nutpie.sample(
+        model,
+        draws=draws,
+        tune=tune,
+        chains=1,
+        cores=1,
+        seed=seed,
+        target_accept=target,
+        save_warmup=False,
+        progress_bar=False,
+        progress_callback=lambda chains: report(chains[0].finished_draws),
+        blocking=False,
+    )
+    try:
+        trace = sampler.wait()
+    except BaseException:
+        sampler.cancel()
+        raise
+    stats = {ours: ("draw", trace.sample_stats[theirs].values[0]) for ours, theirs in _STATS.items()}
+    return xr.Dataset({"z": (("draw", "coordinate"), trace.posterior["z"].values[0]), **stats})

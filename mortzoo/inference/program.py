@@ -1,0 +1,297 @@
+"""Lay a PyTensor graph out as tapes for `kernels.tape`.
+
+Each variable is an array of addresses in one block of memory, so slicing, reshaping and broadcasting cost
+nothing: their own Ops are applied to the addresses. A node that the tape lacks, such as a fused likelihood
+or a Cholesky factor, runs as itself between two tapes. Shapes may not depend on the values of x.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+from mortzoo.kernels.kernel import BoundOp, Kernel
+from mortzoo.kernels.tape import FORMULAS, OPERATIONS, Tape
+
+#: Ops that only rearrange their first input.
+_REARRANGING = {"DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "Alloc", "Split", "ExtractDiag"}
+_UNCHANGING = {
+    "SpecifyShape",
+    "TensorFromScalar",
+    "ScalarFromTensor",
+    "ViewOp",
+    "DeepCopyOp",
+    "DisconnectedGrad",
+}
+_REDUCTIONS = {
+    "Add": "ROW_SUM",
+    "Maximum": "ROW_MAX",
+    "OR": "ROW_MAX",
+    "Minimum": "ROW_MIN",
+    "AND": "ROW_MIN",
+}
+_IDENTITY = {"Add": 0, "Mul": 1}
+_POWERS = {2: "Sqr", 0.5: "Sqrt", -1: "Reciprocal"}
+
+
+def _kind(op: Any) -> str:
+    return type(op).__name__
+
+
+def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    bound = BoundOp(_detached(node), inputs, native=False)
+    bound.run()
+    return [cell[0] for cell in bound.outputs]
+
+
+def _detached(node: Apply) -> Apply:
+    return Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
+
+
+def _value_inputs(node: Apply) -> Sequence[Any]:
+    """The inputs whose values matter, and not just their shapes."""
+    if _kind(node.op) in ("Shape", "Shape_i"):
+        return []
+    return node.inputs[1:] if _kind(getattr(node.op, "scalar_op", None)) == "Second" else node.inputs
+
+
+class Program:
+    """The outputs as a function of x. Write to `x`, call `run()`, and read `outputs`, which are views."""
+
+    def __init__(self, x: TensorVariable, outputs: Sequence[Any], given: Mapping[Any, np.ndarray]) -> None:
+        """`given` holds an example of x, and the values of the graph's other inputs."""
+        layout = _Layout(x, given)
+        with np.errstate(all="ignore"):
+            layout.add_graph(outputs)
+        results = [layout.contiguous(layout.address(output)) for output in outputs]
+        memory = np.concatenate(layout.blocks)
+        self.x = _view(memory, layout.addresses[x])
+        self.outputs = [_view(memory, addresses) for addresses in results]
+        places = np.concatenate([np.zeros(0, dtype="int64"), *layout.places])
+        self._steps = [
+            Tape().bind(memory, np.array(step), places).run if isinstance(step, list) else step(memory)
+            for step in layout.steps
+        ]
+
+    def run(self) -> None:
+        for step in self._steps:
+            step()
+
+
+def _view(memory: np.ndarray, addresses: np.ndarray) -> np.ndarray:
+    start = addresses.flat[0] if addresses.size else 0
+    return memory[start : start + addresses.size].reshape(addresses.shape)
+
+
+class _Layout:
+    def __init__(self, x: TensorVariable, given: Mapping[Any, np.ndarray]) -> None:
+        self.blocks: list[np.ndarray] = []
+        self.places: list[np.ndarray] = []
+        #: Tapes, as lists of rows, and between them functions from the memory to a step.
+        self.steps: list[Any] = []
+        self.values: dict[Any, Any] = dict(given)
+        self.varying = {x}
+        self._used = 0
+        self._done: dict[Any, np.ndarray] = {}
+        self._numbers: dict[int, float] = {}
+        self.addresses = {x: self._allocate(given[x])}
+
+    def add_graph(self, outputs: Sequence[Any]) -> None:
+        nodes = list(toposort(outputs))
+        for node in nodes:
+            self.values.update(
+                zip(node.outputs, _perform(node, [*map(self._value, node.inputs)]), strict=True)
+            )
+            if not self.varying.isdisjoint(_value_inputs(node)):
+                self.varying.update(node.outputs)
+        needed = set(outputs) & self.varying
+        for node in reversed(nodes):
+            if not needed.isdisjoint(node.outputs):
+                needed.update(self.varying.intersection(_value_inputs(node)))
+        for node in nodes:
+            if not needed.isdisjoint(node.outputs):
+                results = self._lower(node)
+                results = self._foreign(node) if results is None else results
+                self.addresses.update(zip(node.outputs, map(np.asarray, results), strict=True))
+
+    def _value(self, variable: Any) -> Any:
+        return variable.data if isinstance(variable, Constant) else self.values[variable]
+
+    def address(self, variable: Any) -> np.ndarray:
+        if variable not in self.addresses:
+            value = np.asarray(self._value(variable), dtype=float)
+            if value.size and (value == value.flat[0]).all():
+                place = self._allocate(value.flat[0])
+                self._numbers[int(place)] = float(value.flat[0])
+                self.addresses[variable] = np.broadcast_to(place, value.shape)
+            else:
+                self.addresses[variable] = self._allocate(value)
+        return self.addresses[variable]
+
+    def _allocate(self, value: Any) -> np.ndarray:
+        block = np.asarray(value, dtype=float)
+        self.blocks.append(block.ravel())
+        self._used += block.size
+        return np.arange(self._used - block.size, self._used).reshape(block.shape)
+
+    def _emit(self, operation: str, count: int, out: np.ndarray, *operands: int) -> np.ndarray:
+        if count:
+            if not (self.steps and isinstance(self.steps[-1], list)):
+                self.steps.append([])
+            self.steps[-1].append([OPERATIONS.index(operation), count, out.flat[0], *operands, *[0] * 6][:9])
+        return out
+
+    def _list_places(self, addresses: np.ndarray) -> int:
+        self.places.append(addresses.ravel())
+        return sum(map(len, self.places)) - addresses.size
+
+    def _copy(self, addresses: np.ndarray) -> np.ndarray:
+        out = self._allocate(np.zeros(addresses.shape))
+        return self._emit("GATHER", out.size, out, 0, 0, self._list_places(addresses))
+
+    def contiguous(self, addresses: np.ndarray) -> np.ndarray:
+        if (np.diff(addresses.ravel()) == 1).all():
+            return addresses
+        key = addresses.tobytes()
+        if key not in self._done:
+            self._done[key] = self._copy(addresses)
+        return self._done[key].reshape(addresses.shape)
+
+    def _operand(self, addresses: np.ndarray) -> tuple[int, int]:
+        """The start and step of an array: one number repeated has a step of zero."""
+        if not np.ptp(addresses):
+            return int(addresses.flat[0]), 0
+        return int(self.contiguous(addresses).flat[0]), 1
+
+    def _apply(self, name: str, *arguments: np.ndarray) -> np.ndarray:
+        arguments = tuple(np.broadcast_arrays(*arguments))
+        if not arguments[0].size:
+            return arguments[0]
+        operands = tuple(map(self._operand, arguments))
+        if name in _IDENTITY:
+            for (start, step), other in zip(operands, arguments[::-1], strict=True):
+                if not step and self._numbers.get(start) == _IDENTITY[name]:
+                    return other
+        if name == "Pow" and not operands[1][1] and self._numbers.get(operands[1][0]) in _POWERS:
+            return self._apply(_POWERS[self._numbers[operands[1][0]]], arguments[0])
+        shape = arguments[0].shape if any(step for _, step in operands) else ()
+        key = (name, operands, shape)
+        if key not in self._done:
+            out = self._allocate(np.zeros(shape))
+            self._done[key] = self._emit(
+                name, out.size, out, *(word for operand in operands for word in operand)
+            )
+        return np.broadcast_to(self._done[key], arguments[0].shape)
+
+    def _lower(self, node: Apply) -> Sequence[np.ndarray] | None:
+        """The addresses of a node's outputs, or None if the tape cannot do its work."""
+        op, kind, inputs = node.op, _kind(node.op), node.inputs
+        if kind == "Elemwise":
+            return self._elementwise(node)
+        if kind in _UNCHANGING or (
+            kind in ("Assert", "CheckAndRaise") and self.varying.isdisjoint(inputs[1:])
+        ):
+            return [self.address(inputs[0])]
+        if kind in _REARRANGING and self.varying.isdisjoint(inputs[1:]):
+            return self._on_addresses(node, {0: self.address(inputs[0])})
+        if kind == "MakeVector":
+            return [np.array([self.address(variable) for variable in inputs])]
+        if kind == "Join":
+            return self._on_addresses(node, {i: self.address(v) for i, v in enumerate(inputs) if v.ndim})
+        if kind in ("IncSubtensor", "AdvancedIncSubtensor") and self.varying.isdisjoint(inputs[2:]):
+            return self._increment(node)
+        if kind == "CumOp" and op.mode == "add" and op.axis is not None:
+            rows = np.moveaxis(self.address(inputs[0]), op.axis, -1)
+            return [np.moveaxis(self._by_row("ROW_CUMSUM", rows, rows.shape), -1, op.axis)]
+        if kind in ("Sum", "CAReduce", "Max", "Min", "All", "Any") and _kind(op.scalar_op) in _REDUCTIONS:
+            source, shape = self.address(inputs[0]), np.shape(self.values[node.outputs[0]])
+            axes = range(source.ndim) if op.axis is None else op.axis
+            if source.size and (kind not in ("All", "Any") or inputs[0].dtype == "bool"):
+                rows = np.moveaxis(source, axes, range(-len(axes), 0)).reshape(*shape, -1)
+                return [self._by_row(_REDUCTIONS[_kind(op.scalar_op)], rows, shape)]
+        return None
+
+    def _elementwise(self, node: Apply) -> Sequence[np.ndarray] | None:
+        name, out = _kind(node.op.scalar_op), node.outputs[0]
+        if name in ("Second", "Identity") or (name == "Cast" and out.dtype.startswith("float")):
+            result = self.address(node.inputs[-1])
+        elif name not in FORMULAS or (name in ("AND", "OR", "Invert") and out.dtype != "bool"):
+            return None
+        elif name in _IDENTITY:
+            # Small operands first, so that little is done at full size.
+            arguments = sorted(map(self.address, node.inputs), key=np.size)
+            result = reduce(lambda total, argument: self._apply(name, total, argument), arguments)
+        else:
+            result = self._apply(name, *map(self.address, node.inputs))
+        return [np.broadcast_to(result, np.shape(self.values[out]))]
+
+    def _on_addresses(self, node: Apply, replaced: Mapping[int, np.ndarray]) -> list[np.ndarray]:
+        inputs = [
+            np.array(replaced[i], float) if i in replaced else self._value(v)
+            for i, v in enumerate(node.inputs)
+        ]
+        wide = Apply(
+            node.op,
+            [v.type.clone(dtype="float64")() if i in replaced else v for i, v in enumerate(node.inputs)],
+            [v.type.clone(dtype="float64")() for v in node.outputs],
+        )
+        return [np.asarray(result).astype("int64") for result in _perform(wide, inputs)]
+
+    def _increment(self, node: Apply) -> Sequence[np.ndarray] | None:
+        base, change = self.address(node.inputs[0]), self.address(node.inputs[1])
+        if node.op.set_instead_of_inc:
+            return self._on_addresses(node, {0: base, 1: change})
+        if getattr(node.op, "ignore_duplicates", False):
+            return None
+        # The matching selection tells which entries are added to.
+        select = (Subtensor if _kind(node.op) == "IncSubtensor" else AdvancedSubtensor)(node.op.idx_list)
+        order = np.arange(base.size).reshape(base.shape)
+        [targets] = self._on_addresses(select.make_node(node.inputs[0], *node.inputs[2:]), {0: order})
+        if not targets.size:
+            return [base]
+        source = self._operand(np.broadcast_to(change, targets.shape))
+        return [
+            self._emit("SCATTER_ADD", targets.size, self._copy(base), *source, self._list_places(targets))
+        ]
+
+    def _by_row(self, operation: str, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        width = rows.shape[-1]
+        if width <= 1:
+            return rows.reshape(shape)
+        start = self.contiguous(rows).flat[0]
+        return self._emit(operation, rows.size // width, self._allocate(np.zeros(shape)), start, 1, width)
+
+    def _foreign(self, node: Apply) -> list[np.ndarray]:
+        sources = {
+            i: self.contiguous(self.address(v)) for i, v in enumerate(node.inputs) if v in self.varying
+        }
+        targets = [self._allocate(self.values[variable]) for variable in node.outputs]
+        examples = [self._value(variable) for variable in node.inputs]
+
+        def make_step(memory: np.ndarray) -> Callable[[], None]:
+            views = {i: _view(memory, addresses) for i, addresses in sources.items()}
+            inputs = [views.get(i, example) for i, example in enumerate(examples)]
+            native = isinstance(node.op, Kernel)
+            bound = node.op.bind(*inputs) if native else BoundOp(_detached(node), inputs, native=False)
+            dtypes = {i: node.inputs[i].dtype for i in views if node.inputs[i].dtype != "float64"}
+            casts = [(bound.inputs[i], views[i], dtype) for i, dtype in dtypes.items()]
+            copies = [
+                (_view(memory, t), cell) for t, cell in zip(targets, bound.outputs, strict=True) if t.size
+            ]
+
+            def step() -> None:
+                for cell, view, dtype in casts:
+                    cell[0] = view.astype(dtype)
+                bound.run()
+                for view, cell in copies:
+                    view[...] = cell[0]
+
+            return step
+
+        self.steps.append(make_step)
+        return targets

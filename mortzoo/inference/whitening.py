@@ -1,0 +1,121 @@
+"""Coordinates in which a posterior is close to a standard normal. They change the speed, never the target."""
+
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+from scipy import linalg, optimize
+
+from mortzoo.inference.density import Density
+from mortzoo.inference.mode import curvature, find_mode
+from mortzoo.kernels.transport import TransportForward, TransportPullback
+
+_PROBE = 0.1  # how far a scale is moved, in its unconstrained units, to see what that does
+_LARGEST_MOVE = 1.5
+_MAX_ROUNDS = 15
+
+
+@dataclass(frozen=True)
+class Transport:
+    """The constants of the map in `kernels.transport`."""
+
+    centre: np.ndarray
+    basis: np.ndarray
+    scale_basis: np.ndarray
+    exponent: np.ndarray
+    share: np.ndarray
+    drift: np.ndarray
+    pull: np.ndarray
+
+
+class Whitened:
+    """A density in whitened coordinates z. Call it to get the log density and its gradient."""
+
+    def __init__(self, density: Density, transport: Transport) -> None:
+        self.density, self.transport, self.size = density, transport, transport.centre.size
+        centre, basis, *rest = astuple(transport)
+        basis = basis.astype("float32")
+        self._z = np.zeros(self.size)
+        self._forward = TransportForward().bind(self._z, centre, basis, *rest)
+        self._pullback = TransportPullback().bind(density.program.outputs[1], self._z, self._z, basis, *rest)
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        self._z[:] = z
+        self._forward.run()
+        x, log_jacobian, spread = self._forward.outputs
+        logp, _ = self.density(x[0])
+        self._pullback.inputs[2][0] = spread[0]
+        self._pullback.run()
+        return logp + float(log_jacobian[0]), self._pullback.outputs[0][0]
+
+    def unwhiten(self, z: np.ndarray) -> np.ndarray:
+        """The density's own coordinates of points whose last axis is z."""
+        x = np.empty(z.shape)
+        for index in np.ndindex(z.shape[:-1]):
+            self._z[:] = z[index]
+            self._forward.run()
+            x[index] = self._forward.outputs[0][0]
+        return x
+
+
+def whiten(density: Density) -> Whitened:
+    """Alternate between the mode at fixed scales and the scales' Laplace-approximate marginal mode."""
+    scales = density.scales()
+    x, basis = density.start, 0.01 * np.eye(scales.size)[~scales]
+    with np.errstate(all="ignore"):
+        for _ in range(_MAX_ROUNDS):
+            x, basis = find_mode(density, x, basis)
+            whitened = Whitened(density, _transport(density, x, basis, scales))
+            if not scales.any():
+                return whitened
+            offset, scale_basis = _best_scales(whitened, int(scales.sum()))
+            if np.abs(np.linalg.solve(scale_basis, offset)).max() < 0.3:
+                break
+            x = whitened.unwhiten(np.concatenate([np.zeros(len(basis)), offset]))
+    return Whitened(density, replace(whitened.transport, scale_basis=scale_basis))
+
+
+def _transport(density: Density, x: np.ndarray, basis: np.ndarray, scales: np.ndarray) -> Transport:
+    """Measure how each scale changes the curvature and the slope at the mode, and undo that."""
+    axes = np.eye(x.size)[scales]
+    count, size = len(axes), len(basis)
+    exponent, slopes, pull = np.full(count, -2.0), np.zeros((count, size, size)), np.zeros((count, size))
+    trace = np.trace(curvature(density, x, basis)[2]) if count else 0
+    for j, direction in enumerate(axes):
+        _, gradient_up, hessian_up = curvature(density, x + _PROBE * direction, basis)
+        _, gradient_down, hessian_down = curvature(density, x - _PROBE * direction, basis)
+        # Precision goes as exp(exponent·δ): −2 for a log sd, −1 for a log variance, 1 for a log precision.
+        measured = np.log((np.trace(hessian_up) - trace) / (trace - np.trace(hessian_down))) / _PROBE
+        if np.isfinite(measured):
+            exponent[j] = np.copysign(np.clip(abs(measured), 0.5, 3), measured)
+        span = 2 * np.sinh(exponent[j] * _PROBE) / exponent[j]
+        slopes[j] = np.nan_to_num((hessian_up - hessian_down) / span, posinf=0, neginf=0)
+        pull[j] = np.nan_to_num((gradient_up - gradient_down) / span, posinf=0, neginf=0)
+    # Unequal weights keep apart the directions that belong to different scales.
+    weights = np.linspace(1, 2, count) / exponent
+    rotation = linalg.eigh(np.tensordot(weights, slopes, 1), driver="evd")[1].T if count else np.eye(size)
+    slope = ((rotation @ slopes) * rotation).sum(axis=-1)
+    share = np.clip(slope / exponent[:, None], 0, 1)
+    drift = slope - share * exponent[:, None]
+    return Transport(
+        x, np.vstack([rotation @ basis, axes]), np.eye(count), exponent, share, drift, pull @ rotation.T
+    )
+
+
+def _best_scales(whitened: Whitened, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The offset of the scales to their marginal mode, and a basis that whitens them there."""
+    origin = np.zeros(whitened.size - count)
+
+    def marginal(offset: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, gradient = whitened(np.concatenate([origin, offset]))
+        return logp, gradient[-count:].copy()
+
+    here = marginal(np.zeros(count))[0]
+
+    def loss(offset: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, gradient = marginal(offset)
+        return (here - logp, -gradient) if np.isfinite(logp + gradient.sum()) else (1e10, np.zeros(count))
+
+    bounds = [(-_LARGEST_MOVE, _LARGEST_MOVE)] * count
+    offset = optimize.minimize(loss, np.zeros(count), jac=True, bounds=bounds, method="L-BFGS-B").x
+    values, vectors = linalg.eigh(curvature(marginal, offset, np.eye(count))[2])
+    return offset, vectors / np.sqrt(np.maximum(np.abs(values), 0.25))

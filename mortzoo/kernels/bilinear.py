@@ -1,0 +1,93 @@
+"""Log-bilinear likelihoods and their gradients, each fused into one Op."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from pytensor.gradient import disconnected_type, grad_not_implemented
+from scipy import special
+
+from mortzoo.kernels.gamma_ratio import digamma_difference, log_gamma_ratio
+from mortzoo.kernels.kernel import Kernel
+
+
+class BilinearLikelihood(Kernel):
+    """The log likelihood of a grid with predictor level[x] + Σ rows[k, x]·columns[k, t] + table[index[x, t]].
+
+    `index` may be empty. `log_parameter` is the family's own parameter: one value, or one a row. Cells
+    that are left out have zero deaths and exposure. Terms in the data alone are left to `constant`.
+    """
+
+    sources = ("vector_math.h", "bilinear.h")
+    inputs: ClassVar = {
+        "level": ("float64", 1),
+        "rows": ("float64", 2),
+        "columns": ("float64", 2),
+        "table": ("float64", 1),
+        "log_parameter": ("float64", 1),
+        "index": ("int64", 2),
+        "deaths": ("float64", 2),
+        "exposure": ("float64", 2),
+    }
+    outputs: ClassVar = {
+        "logp": ("float64", ()),
+        "by_level": ("float64", ("level.size",)),
+        "by_rows": ("float64", ("rows.shape[0]", "rows.shape[1]")),
+        "by_columns": ("float64", ("columns.shape[0]", "columns.shape[1]")),
+        "by_table": ("float64", ("table.size",)),
+        "by_parameter": ("float64", ("log_parameter.size",)),
+    }
+
+    def cells(self, eta: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, log_parameter: Any) -> tuple:
+        """Each cell's log density, and its derivatives in the predictor and in the log parameter."""
+        raise NotImplementedError
+
+    def constant(self, deaths: np.ndarray, exposure: np.ndarray) -> float:
+        return float(np.sum(special.xlogy(deaths, exposure) - special.gammaln(deaths + 1)))
+
+    def reference(self, *inputs: np.ndarray) -> tuple:
+        level, rows, columns, table, log_parameter, index, deaths, exposure = inputs
+        eta = level[:, None] + rows.T @ columns + (table[index] if index.size else 0)
+        logp, residual, slope = self.cells(eta, deaths, exposure, log_parameter[:, None])
+        by_table = np.bincount(index.ravel(), residual.ravel()[: index.size], minlength=table.size)
+        by_parameter = slope.reshape(log_parameter.size, -1).sum(axis=1)
+        return logp.sum(), residual.sum(axis=1), columns @ residual.T, rows @ residual, by_table, by_parameter
+
+    def infer_shape(self, *arguments: Any) -> list:
+        return [(), *arguments[-1][:5]]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[position < 5] * len(node.outputs) for position in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+        if any(cotangent.type != disconnected_type for cotangent in cotangents[1:]):
+            slopes = [grad_not_implemented(self, i, inputs[i], "only first derivatives") for i in range(5)]
+        else:
+            slopes = [cotangents[0] * slope for slope in outputs[1:]]
+        return [*slopes, *(disconnected_type() for _ in inputs[5:])]
+
+
+def _mean(eta: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    return exposure * np.exp(np.clip(eta, -700, 700))
+
+
+class PoissonBilinear(BilinearLikelihood):
+    function = "bilinear<Poisson>"
+
+    def cells(self, eta: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, log_parameter: Any) -> tuple:
+        mean = _mean(eta, exposure)
+        return deaths * eta - mean, deaths - mean, np.zeros_like(mean)
+
+
+class NegativeBinomialBilinear(BilinearLikelihood):
+    """The parameter is the dispersion φ, with variance μ + φμ²."""
+
+    function = "bilinear<NegativeBinomial>"
+
+    def cells(self, eta: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, log_parameter: Any) -> tuple:
+        size = np.exp(-np.maximum(log_parameter, -200))
+        mean = _mean(eta, exposure)
+        log_mean = np.log1p(mean / size)
+        residual = (deaths - mean) / (1 + mean / size)
+        logp = log_gamma_ratio(deaths, size) + deaths * eta - (deaths + size) * log_mean
+        return logp, residual, size * (log_mean - digamma_difference(deaths, size)) + residual

@@ -1,0 +1,87 @@
+// The map from whitened coordinates to a graph's own, and the pull-back of a gradient through it.
+// The symbols are those of transport.py.
+
+static int transport_forward(Doubles z, Doubles centre, const Array<float> &basis, Doubles scale_basis,
+                             Doubles exponent, Doubles share, Doubles drift, Doubles pull, Doubles x,
+                             Doubles log_jacobian, Doubles spread) {
+    const npy_intp n = z.size, scales = exponent.size, free = n - scales;
+    if (centre.size != n || basis.size != n * n || scale_basis.size != scales * scales ||
+        share.size != scales * free || drift.size != share.size || pull.size != share.size)
+        return refuse("the transport's arrays do not match");
+    std::vector<double> buffer(n, 0.0);
+    double *__restrict w = buffer.data(), *__restrict log_precision = spread.data, total = 0;
+    for (npy_intp j = 0; j < scales; j++) {
+        double delta = 0;
+        for (npy_intp l = 0; l < scales; l++) delta += scale_basis.row(j)[l] * z[free + l];
+        w[free + j] = delta;
+        const double k = exponent[j], u = vector_exp(k * delta);
+        const double *b = share.row(j), *r = drift.row(j), *g = pull.row(j);
+        // log q = log1p(b (u - 1)), turned round when u < 1 to keep the argument positive.
+#pragma omp simd
+        for (npy_intp i = 0; i < free; i++) {
+            const double q = 1 - b[i] + b[i] * u, inverse = 1 / q;
+            const double size = vector_log1p(q >= 1 ? q - 1 : inverse - 1);
+            log_precision[i] += (q >= 1 ? size : -size) + r[i] * delta;
+            w[i] += g[i] * ((u - 1) / k) * inverse;
+        }
+    }
+#pragma omp simd reduction(+ : total)
+    for (npy_intp i = 0; i < free; i++) {
+        total += log_precision[i];
+        log_precision[i] = vector_exp(-0.5 * log_precision[i]);  // now the spread itself
+        w[i] += z[i] * log_precision[i];
+    }
+    log_jacobian[0] = -0.5 * total;
+
+    double *__restrict out = x.data;
+    npy_intp i = 0;
+    for (; i + 4 <= n; i += 4) {  // four directions a pass, to spare loads and stores
+        const float *a = basis.row(i), *b = a + n, *c = b + n, *d = c + n;
+        const double wa = w[i], wb = w[i + 1], wc = w[i + 2], wd = w[i + 3];
+        for (npy_intp m = 0; m < n; m++) out[m] += (wa * a[m] + wb * b[m]) + (wc * c[m] + wd * d[m]);
+    }
+    for (; i < n; i++)
+        for (npy_intp m = 0; m < n; m++) out[m] += w[i] * basis.row(i)[m];
+    for (npy_intp m = 0; m < n; m++) out[m] += centre[m];
+    return 0;
+}
+
+static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, const Array<float> &basis,
+                              Doubles scale_basis, Doubles exponent, Doubles share, Doubles drift, Doubles pull,
+                              Doubles by_z) {
+    const npy_intp n = z.size, scales = exponent.size, free = n - scales;
+    if (gradient.size != n || spread.size != free || basis.size != n * n || scale_basis.size != scales * scales ||
+        share.size != scales * free || drift.size != share.size || pull.size != share.size)
+        return refuse("the transport's arrays do not match");
+    std::vector<double> buffer(n, 0.0);
+    double *__restrict by_w = buffer.data();
+    const double *in = gradient.data;
+    npy_intp i = 0;
+    for (; i + 4 <= n; i += 4) {
+        const float *a = basis.row(i), *b = a + n, *c = b + n, *d = c + n;
+        double sa = 0, sb = 0, sc = 0, sd = 0;
+#pragma omp simd reduction(+ : sa, sb, sc, sd)
+        for (npy_intp m = 0; m < n; m++) {
+            sa += a[m] * in[m], sb += b[m] * in[m], sc += c[m] * in[m], sd += d[m] * in[m];
+        }
+        by_w[i] = sa, by_w[i + 1] = sb, by_w[i + 2] = sc, by_w[i + 3] = sd;
+    }
+    for (; i < n; i++)
+        for (npy_intp m = 0; m < n; m++) by_w[i] += basis.row(i)[m] * in[m];
+
+    for (i = 0; i < free; i++) by_z[i] = by_w[i] * spread[i];
+    for (npy_intp j = 0; j < scales; j++) {
+        double delta = 0, by_delta = by_w[free + j];
+        for (npy_intp l = 0; l < scales; l++) delta += scale_basis.row(j)[l] * z[free + l];
+        const double k = exponent[j], u = vector_exp(k * delta);
+        const double *b = share.row(j), *r = drift.row(j), *g = pull.row(j);
+#pragma omp simd reduction(+ : by_delta)
+        for (npy_intp m = 0; m < free; m++) {
+            const double inverse = 1 / (1 - b[m] + b[m] * u);
+            by_delta += by_w[m] * g[m] * u * inverse * inverse -
+                        0.5 * (b[m] * k * u * inverse + r[m]) * (1 + by_z[m] * z[m]);
+        }
+        for (npy_intp l = 0; l < scales; l++) by_z[free + l] += scale_basis.row(j)[l] * by_delta;
+    }
+    return 0;
+}

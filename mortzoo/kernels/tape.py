@@ -1,0 +1,107 @@
+"""One C Op that runs the small array operations of any graph, so that no model or prior needs compiling.
+
+PyTensor compiles a module for each distinct node, which is half a minute for a first Lee-Carter and
+seconds more after each edit of a prior. A tape is the same arithmetic as data: rows of
+
+    operation, count, output, a, step of a, b, step of b, c, step of c
+
+whose operands are offsets into one block of memory. Operations on rows take their width as b. GATHER and
+SCATTER_ADD take as b an offset into `places`. The memory is changed in place, and offsets are trusted.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mortzoo.kernels.kernel import Kernel
+
+
+class Formula(NamedTuple):
+    arity: int
+    c: str
+    numpy: Callable[..., Any]
+
+
+#: By the name of PyTensor's scalar Op. Truth values are 0 and 1.
+FORMULAS = {
+    "Add": Formula(2, "a + b", np.add),
+    "Sub": Formula(2, "a - b", np.subtract),
+    "Mul": Formula(2, "a * b", np.multiply),
+    "TrueDiv": Formula(2, "a / b", np.divide),
+    "Pow": Formula(2, "std::pow(a, b)", np.power),
+    "Maximum": Formula(2, "a > b || a != a ? a : b", np.maximum),
+    "Minimum": Formula(2, "a < b || a != a ? a : b", np.minimum),
+    "LT": Formula(2, "a < b", np.less),
+    "LE": Formula(2, "a <= b", np.less_equal),
+    "GT": Formula(2, "a > b", np.greater),
+    "GE": Formula(2, "a >= b", np.greater_equal),
+    "EQ": Formula(2, "a == b", np.equal),
+    "NEQ": Formula(2, "a != b", np.not_equal),
+    "AND": Formula(2, "a * b", np.logical_and),
+    "OR": Formula(2, "a > b ? a : b", np.logical_or),
+    "Invert": Formula(1, "1 - a", np.logical_not),
+    "Switch": Formula(3, "a != 0 ? b : c", np.where),
+    "Clip": Formula(3, "a < b ? b : a > c ? c : a", np.clip),
+    "IsNan": Formula(1, "a != a", np.isnan),
+    "IsInf": Formula(1, "std::fabs(a) == INFINITY", np.isinf),
+    "Neg": Formula(1, "-a", np.negative),
+    "Abs": Formula(1, "std::fabs(a)", np.abs),
+    "Sign": Formula(1, "a > 0 ? 1 : a < 0 ? -1 : a", np.sign),
+    "Sqr": Formula(1, "a * a", np.square),
+    "Sqrt": Formula(1, "std::sqrt(a)", np.sqrt),
+    "Reciprocal": Formula(1, "1 / a", np.reciprocal),
+    "Exp": Formula(1, "a > 700 ? INFINITY : a < -700 ? 0 : vector_exp(a)", np.exp),
+    "Expm1": Formula(1, "std::expm1(a)", np.expm1),
+    "Log": Formula(1, "std::log(a)", np.log),
+    "Log1p": Formula(1, "std::log1p(a)", np.log1p),
+    "Sigmoid": Formula(1, "1 / (1 + vector_exp(-a))", special.expit),
+    "Softplus": Formula(1, "(a > 0 ? a : 0) + vector_log1p(vector_exp(-std::fabs(a)))", special.softplus),
+    "Tanh": Formula(1, "std::tanh(a)", np.tanh),
+    "ArcTan": Formula(1, "std::atan(a)", np.arctan),
+    "GammaLn": Formula(1, "std::lgamma(a)", special.gammaln),
+    "Psi": Formula(1, "digamma(a)", special.digamma),
+}
+_BY_ROW: dict[str, Callable[..., Any]] = {
+    "ROW_SUM": np.sum,
+    "ROW_MIN": np.min,
+    "ROW_MAX": np.max,
+    "ROW_CUMSUM": np.cumsum,
+}
+_STRUCTURAL = ("GATHER", "SCATTER_ADD", *_BY_ROW)
+OPERATIONS = (*_STRUCTURAL, *FORMULAS)
+
+
+class Tape(Kernel):
+    sources = ("vector_math.h", "tape.h")
+    function = "run_tape"
+    inputs: ClassVar = {"memory": ("float64", 1), "code": ("int64", 2), "places": ("int64", 1)}
+    outputs: ClassVar = {"nothing": ("float64", ())}
+
+    def c_support_code(self, **kwargs: Any) -> list[str]:
+        cases = " ".join(f"X({OPERATIONS.index(name)}, {f.arity}, {f.c})" for name, f in FORMULAS.items())
+        tables = f"enum {{{', '.join(_STRUCTURAL)}}};\n#define ELEMENTWISE(X) {cases}\n"
+        return ["\n".join([tables, *super().c_support_code()])]
+
+    def reference(self, *inputs: np.ndarray) -> tuple:
+        memory, code, places = inputs
+        for number, count, out, a, step_a, b, step_b, c, step_c in code.tolist():
+            name = OPERATIONS[number]
+            if name == "GATHER":
+                memory[out : out + count] = memory[places[b : b + count]]
+            elif name == "SCATTER_ADD":
+                np.add.at(memory, out + places[b : b + count], _operand(memory, a, step_a, count).copy())
+            elif name in _BY_ROW:
+                result = _BY_ROW[name](memory[a : a + count * b].reshape(count, b), axis=1)
+                memory[out : out + result.size] = result.ravel()
+            else:
+                operands = ((a, step_a), (b, step_b), (c, step_c))[: FORMULAS[name].arity]
+                memory[out : out + count] = FORMULAS[name].numpy(
+                    *(_operand(memory, *o, count) for o in operands)
+                )
+        return (0.0,)
+
+
+def _operand(memory: np.ndarray, start: int, step: int, count: int) -> np.ndarray:
+    return memory[start : start + count] if step else memory[start : start + 1]

@@ -1,0 +1,68 @@
+"""The map from whitened coordinates z to a graph's unconstrained coordinates x.
+
+The last entries of z give the offsets δ = scale_basis·z of the scale hyperparameters. Each other direction
+i is stretched and moved as its Gaussian approximation would be at that δ. With u_j = exp(exponent_j·δ_j)
+and q_ji = 1 + share_ji (u_j − 1):
+
+    spread_i = Π_j (q_ji·exp(drift_ji·δ_j))^(−1/2)
+    w_i = spread_i·z_i + Σ_j pull_ji (u_j − 1) / (exponent_j·q_ji)
+    x = centre + basisᵀ·(w, δ)
+
+Any shares in [0, 1] give a bijection, so the basis can be single precision at no cost in accuracy.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from mortzoo.kernels.kernel import Kernel
+
+_SHAPE = {
+    "basis": ("float32", 2),
+    "scale_basis": ("float64", 2),
+    "exponent": ("float64", 1),
+    "share": ("float64", 2),
+    "drift": ("float64", 2),
+    "pull": ("float64", 2),
+}
+
+
+class TransportForward(Kernel):
+    sources = ("vector_math.h", "transport.h")
+    function = "transport_forward"
+    inputs: ClassVar = {"z": ("float64", 1), "centre": ("float64", 1), **_SHAPE}
+    outputs: ClassVar = {
+        "x": ("float64", ("z.size",)),
+        "log_jacobian": ("float64", ()),
+        "spread": ("float64", ("share.shape[1]",)),
+    }
+
+    def reference(self, *inputs: np.ndarray) -> tuple:
+        z, centre, basis, scale_basis, exponent, share, drift, pull = inputs
+        free = share.shape[1]
+        delta = scale_basis @ z[free:]
+        u = np.exp(exponent * delta)[:, None]
+        q = 1 - share + share * u
+        log_spread = -0.5 * (np.log(q).sum(axis=0) + delta @ drift)
+        w = np.exp(log_spread) * z[:free] + (pull * (u - 1) / (exponent[:, None] * q)).sum(axis=0)
+        return centre + np.concatenate([w, delta]) @ basis, log_spread.sum(), np.exp(log_spread)
+
+
+class TransportPullback(Kernel):
+    """The gradient in z of the log density plus the log Jacobian, from the gradient in x."""
+
+    sources = ("vector_math.h", "transport.h")
+    function = "transport_pullback"
+    inputs: ClassVar = {"gradient": ("float64", 1), "z": ("float64", 1), "spread": ("float64", 1), **_SHAPE}
+    outputs: ClassVar = {"by_z": ("float64", ("z.size",))}
+
+    def reference(self, *inputs: np.ndarray) -> tuple:
+        gradient, z, spread, basis, scale_basis, exponent, share, drift, pull = inputs
+        free = spread.size
+        by_w = basis @ gradient
+        by_free = by_w[:free] * spread
+        u = np.exp(exponent * (scale_basis @ z[free:]))[:, None]
+        q = 1 - share + share * u
+        stretch = -0.5 * (share * exponent[:, None] * u / q + drift)
+        by_delta = by_w[free:] + (pull * u / q**2) @ by_w[:free] + stretch @ (1 + by_free * z[:free])
+        return (np.concatenate([by_free, by_delta @ scale_basis]),)

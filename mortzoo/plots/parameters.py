@@ -1,0 +1,63 @@
+"""One panel for each parameter of a fit."""
+
+from itertools import product
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mortzoo.inference.result import Fit
+from mortzoo.plots.fans import draw_fan, new_axes, plain
+
+_RUNNING_AXES = ("year", "cohort", "age")
+_MOST_NAMED_LINES = 8
+
+
+def plot_parameters(fit: Fit, names: list[str] | None = None) -> Figure:
+    """Medians and 95% intervals of the parameters that run along an axis, and histograms of the others."""
+    posterior = fit.posterior
+    shown = (
+        sorted(fit._shown(), key=lambda name: posterior[name].ndim == 2)
+        if names is None
+        else fit._known(names)
+    )
+    columns = min(3, len(shown))
+    rows = -(-len(shown) // columns)
+    figure = plt.figure(figsize=(3.6 * columns, 2.9 * rows + 0.3), layout="constrained")
+    for number, name in enumerate(shown):
+        ax = new_axes(figure.add_subplot(rows, columns, number + 1))
+        _panel(ax, posterior[name])
+        ax.set_title(plain(name))
+    figure.suptitle(f"{type(fit.model).__name__}: medians and 95% intervals")
+    return figure
+
+
+def _panel(ax: Axes, draws: xr.DataArray) -> None:
+    axes = draws.dims[2:]
+    running = next((dim for dim in _RUNNING_AXES if dim in axes), None)
+    others = [dim for dim in axes if dim != running]
+    places = list(product(*(draws[dim].values for dim in others)))
+    labels = [plain(", ".join(map(str, place))) for place in places]
+    if running:
+        for number, place in enumerate(places):
+            draw_fan(ax, draws.sel(dict(zip(others, place, strict=True))), f"C{number}", levels=[0.95])
+            ax.lines[-1].set_label(labels[number])
+        if 1 < len(places) <= _MOST_NAMED_LINES:
+            ax.legend(frameon=False, fontsize="small")
+        if draws.min() > 0 and draws.quantile(0.975) > 50 * draws.quantile(0.025):
+            ax.set_yscale("log")
+        return
+    lower, median, upper = np.quantile(draws.values.reshape(-1, len(places)), [0.025, 0.5, 0.975], axis=0)
+    if axes or lower == upper:
+        ax.errorbar(median, labels, xerr=[median - lower, upper - median], fmt="o", markersize=4)
+        ax.invert_yaxis()
+    else:
+        ax.hist(draws.values.ravel(), bins=40, color="C0", alpha=0.35)
+        ax.plot([lower[0], upper[0]], [0, 0], color="C0", linewidth=3, clip_on=False)
+        ax.plot(median, [0], "o", color="C0", clip_on=False)
+        ax.set_yticks([])
+        ax.spines["left"].set_visible(False)
+    ax.xaxis.set_major_locator(MaxNLocator(4))

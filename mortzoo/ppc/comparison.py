@@ -1,0 +1,103 @@
+"""Rank fits to the same data by how well they predict a cell that was left out."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import optimize, special
+
+from mortzoo._errors import InputError, require_choice, warn
+from mortzoo.data.grid import usable
+from mortzoo.inference.observed import observed_values
+from mortzoo.inference.result import Fit
+from mortzoo.ppc import criteria
+
+#: Criterion -> (how to score a fit, what its diagnostic is called, what to do when that is high).
+_CRITERIA = {
+    "loo": (criteria.loo, "Pareto k", "those cells pull the fit hard, so its LOO is too optimistic"),
+    "waic": (criteria.waic, "a log-likelihood variance", "prefer by='loo'"),
+}
+
+
+def compare(fits: Mapping[str, Fit], by: str = "loo") -> pd.DataFrame:
+    """A table of the fits by LOO or WAIC, best first.
+
+    `elpd` is the expected log predictive density, with standard error `se`, and `p` the effective number of
+    parameters. `elpd_diff` is the shortfall from the best, with standard error `dse`. `weight` is the stacking
+    weight, and `unreliable` counts the cells whose Pareto k, or variance under WAIC, is too high.
+    """
+    require_choice("criterion", by, _CRITERIA)
+    require_same_data(fits)
+    score, diagnostic, advice = _CRITERIA[by]
+    scores, unreliable = {}, []
+    for name, fit in fits.items():
+        if not fit.diagnostics.converged:
+            warn(f"{name} has not converged, so its {by.upper()} may be wrong.")
+        own = scores[name] = score(fit)
+        unreliable.append(int((~(own.diagnostic <= own.limit)).sum()))
+        if unreliable[-1]:
+            warn(
+                f"{name}: {unreliable[-1]:,} of {own.elpd.size:,} cells have {diagnostic} above {own.limit:.2g}; {advice}."
+            )
+    elpd = np.array([own.elpd for own in scores.values()])
+    difference = elpd - elpd[np.argmax(elpd.sum(axis=1))]
+    columns = {
+        "elpd": elpd.sum(axis=1),
+        "se": np.sqrt(elpd.shape[1] * elpd.var(axis=1)),
+        "p": [own.penalty.sum() for own in scores.values()],
+        "elpd_diff": difference.sum(axis=1),
+        "dse": np.sqrt(elpd.shape[1] * difference.var(axis=1)),
+        "weight": stacking_weights(elpd),
+        "unreliable": unreliable,
+    }
+    table = pd.DataFrame(columns, index=pd.Index(list(fits), name="model"))
+    table = table.sort_values("elpd", ascending=False, kind="stable")
+    table.insert(0, "rank", range(len(table)))
+    return table
+
+
+def stacking_weights(elpd: np.ndarray) -> np.ndarray:
+    """The mixture of models, the rows of `elpd`, with the best log score over its columns."""
+
+    def loss(logits: np.ndarray) -> tuple[float, np.ndarray]:
+        # In logs throughout: a Poisson model can give a wartime cell a density below the smallest float.
+        joint = special.log_softmax(logits)[:, None] + elpd - elpd.max(axis=0)
+        gradient = special.softmax(logits) * elpd.shape[1] - special.softmax(joint, axis=0).sum(axis=1)
+        return -special.logsumexp(joint, axis=0).sum(), gradient
+
+    return special.softmax(optimize.minimize(loss, np.zeros(len(elpd)), jac=True, method="BFGS").x)
+
+
+def require_same_data(fits: Mapping[str, Fit]) -> None:
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError("Give the fits by name, as in {'poisson': first_fit, 'negbin': second_fit}.")
+    (first_name, first), *others = fits.items()
+    for name, fit in others:
+        if difference := _difference(first, fit):
+            raise InputError(f"{first_name} and {name} were fitted to different data: {difference}.")
+
+
+def _difference(first: Fit, second: Fit) -> str | None:
+    one, other = first.data, second.data
+    for dim in sorted(map(str, {*one.dims, *other.dims})):
+        labels = [
+            [str(label) for label in data[dim].values] if dim in data.dims else ["none"]
+            for data in (one, other)
+        ]
+        if labels[0] != labels[1]:
+            return f"{dim} " + " against ".join(f"{own[0]} to {own[-1]} ({len(own)})" for own in labels)
+    for name in ("deaths", "exposure"):
+        ours, theirs = (data[name].where(usable(data), -1).reset_coords(drop=True) for data in (one, other))
+        unequal = xr.apply_ufunc(
+            lambda a, b: ~np.isclose(a, b, rtol=1e-9, atol=0), ours, theirs, join="override"
+        )
+        if unequal.any():
+            place = zip(unequal.dims, np.argwhere(unequal.values)[0], strict=True)
+            return f"the {name} differ at " + ", ".join(f"{dim} {unequal[dim].values[i]}" for dim, i in place)
+    scored = [observed_values(fit.graph, "deaths") for fit in (first, second)]
+    if scored[0].shape != scored[1].shape:
+        return (
+            f"one scores {scored[0].size:,} observations and the other {scored[1].size:,}, or in other units"
+        )
+    return None
