@@ -63,23 +63,21 @@ def read_any(
     file: Path,
     exposures: Path | None = None,
     *,
-    sex: str | None = None,
-    ages: str | None = None,
-    years: str | None = None,
-    population: str | None = None,
     columns: Sequence[str] | None = None,
     codes: Sequence[str] | None = None,
     **answers: Any,
 ) -> Any:
     """Like `read_selection`, but a table of rates is welcome too, and gives a DataArray.
 
-    `answers` go to `read`: rates, exposure_type, rate_type, decimal, date_order, until, encoding and sheet.
+    `answers` are the options of `select`, and those of `read`:
+    rates, exposure_type, rate_type, decimal, date_order, until, encoding and sheet.
     """
     from ..data.reading import read  # pandas and xarray would slow down --help
 
+    selection = {name: answers.pop(name, None) for name in ("sex", "ages", "years", "population")}
     answers |= {"columns": pairs("--columns", columns), "codes": pairs("--codes", codes)}
     data = read(file, exposures, **{name: value for name, value in answers.items() if value})
-    return select(data, sex=sex, ages=ages, years=years, population=population)
+    return select(data, **selection)
 
 
 def select(
