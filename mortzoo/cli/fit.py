@@ -8,9 +8,10 @@ from typing import Annotated, Any
 import typer
 
 import mortzoo as mz
+from mortzoo._errors import InputError
 from mortzoo.cli import data, models
 from mortzoo.cli.output import check_outputs, print_table, save_figure, tell
-from mortzoo.cli.source import read_selection
+from mortzoo.cli.source import read_any, read_selection, select
 
 
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -20,6 +21,17 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     command.__signature__ = inspect.Signature(own + reading)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in own + reading}
     return command
+
+
+def read_reference(file: Path | None, exposures: Path | None, years: str | None, sex: str | None) -> Any:
+    from mortzoo.inference.storage import is_fit_file
+
+    if file is None or (file.is_file() and is_fit_file(file)):
+        if exposures or years:
+            raise InputError("--reference-exposures and --reference-years need a data file as --reference.")
+        return file and mz.load(file)
+    population = read_any(file, exposures, years=years)
+    return select(population, sex=sex) if "sex" in population.dims else population
 
 
 @with_reading_options
@@ -32,7 +44,23 @@ def fit(
     constraint: models.Constraint = None,
     option: models.Options = None,
     prior: models.EditedPriors = None,
-    method: Annotated[str, typer.Option(metavar="NAME", help="The method of inference.")] = "nuts",
+    reference: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A portfolio's population: data, rates or a saved fit."),
+    ] = None,
+    reference_exposures: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The reference's exposures, if in a file of their own."),
+    ] = None,
+    reference_years: Annotated[
+        str | None, typer.Option(metavar="FIRST-LAST", help="Keep these years of the reference.")
+    ] = None,
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="nuts, gibbs, exact, laplace or mle. Usually nuts.")
+    ] = None,
+    setting: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Any option of the method. Repeatable.")
+    ] = None,
     draws: Annotated[int | None, typer.Option(help="Draws a chain. By default, enough to converge.")] = None,
     tune: Annotated[int | None, typer.Option(help="Warm-up steps a chain.")] = None,
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
@@ -43,11 +71,21 @@ def fit(
     **reading: Any,
 ) -> None:
     """Fit a model and print its parameters with 95% intervals."""
-    check_outputs(written=[out], figure=plot, read=[file, reading["exposures"], reading["rates"]])
+    check_outputs(
+        written=[out],
+        figure=plot,
+        read=[file, reading["exposures"], reading["rates"], reference, reference_exposures],
+    )
     selection = read_selection(file, **reading)
+    settings = models.literals("--setting", setting, "target_accept=0.95")
+    if target_accept is not None:
+        settings["target_accept"] = target_accept
+    if taken := settings.keys() & inspect.signature(mz.fit).parameters:
+        raise InputError(f"--setting is for a method's own options; use --{min(taken)}.")
     result = mz.fit(
         models.make_model(model, option, prior, likelihood=likelihood, constraint=constraint),
         selection,
+        reference=read_reference(reference, reference_exposures, reference_years, reading["sex"]),
         method=method,
         draws=draws,
         tune=tune,
@@ -55,7 +93,7 @@ def fit(
         cores=cores,
         seed=seed,
         progress=not quiet,
-        **({} if target_accept is None else {"target_accept": target_accept}),
+        **settings,
     )
     if out:
         result.save(out)

@@ -48,6 +48,11 @@ def _literal(text: str) -> Any:
         return text
 
 
+def literals(flag: str, given: Sequence[str] | None, example: str) -> dict[str, Any]:
+    """NAME=VALUE pairs, with each value a number, a truth value, a list or else text."""
+    return {name: _literal(text) for name, text in _assignments(flag, given, example).items()}
+
+
 def _option_names(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if field.init and field.name != "priors"]
 
@@ -55,16 +60,14 @@ def _option_names(kind: Any) -> list[str]:
 def make_model(
     name: str, options: Sequence[str] | None, priors: Sequence[str] | None, **flags: Any
 ) -> "Model":
-    from mortzoo.models.registry import ZOO
+    from mortzoo.models.registry import model_class
 
-    require_choice("model", name, ZOO)
-    chosen = {
-        key: _literal(text) for key, text in _assignments("--option", options, "constraint=sum").items()
-    }
+    kind = model_class(name)
+    chosen = literals("--option", options, "constraint=sum")
     chosen |= {key: value for key, value in flags.items() if value is not None}
     for key in chosen:
-        require_choice(f"option of {name}", key, _option_names(ZOO[name]))
-    return ZOO[name](**chosen, priors=_assignments("--prior", priors, "drift=Normal(0, 0.5)"))
+        require_choice(f"option of {name}", key, _option_names(kind))
+    return kind(**chosen, priors=_assignments("--prior", priors, "drift=Normal(0, 0.5)"))
 
 
 def _headline(kind: type) -> str:
@@ -79,11 +82,11 @@ def models(
     prior: EditedPriors = None,
 ) -> None:
     """List the models, or show one with its options and priors."""
-    from mortzoo.models.registry import ZOO
+    from mortzoo.models.registry import ZOO, model_class
 
     if name is None:
-        for key, kind in ZOO.items():
-            print(f"{key:<{max(map(len, ZOO))}}  {_headline(kind)}")
+        for key in ZOO:
+            print(f"{key:<{max(map(len, ZOO))}}  {_headline(model_class(key))}")
         return
     model = make_model(name, option, prior, likelihood=likelihood, constraint=constraint)
     print(f"{name}: {_headline(type(model))}\n\nOptions")

@@ -14,8 +14,8 @@ from pytensor.graph.traversal import ancestors
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.prior import show
-from mortzoo.inference.gradient import gradient_program
 from mortzoo.inference.fusion import fused_logp
+from mortzoo.inference.gradient import gradient_program
 from mortzoo.models.evaluation import evaluate_batch, numpy_function
 from mortzoo.models.graph import notes
 

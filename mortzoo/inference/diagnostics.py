@@ -7,8 +7,11 @@ import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from mortzoo.inference.parallel import map_over_cores
+
 MAX_RHAT = 1.01
 MIN_ESS = 400
+_WORTH_FORKING = 60
 
 
 @dataclass(frozen=True)
@@ -36,38 +39,33 @@ def entry_names(array: xr.DataArray) -> list[str]:
     return [f"{array.name}[{', '.join(map(str, place))}]" if place else str(array.name) for place in places]
 
 
-def convergence_table(posterior: xr.Dataset) -> dict[str, np.ndarray]:
-    """R-hat and both effective sample sizes of every entry of every variable. A constant's are NaN."""
-    table = {}
-    for name, array in posterior.items():
-        draws = array.values.reshape(*array.shape[:2], -1).transpose(2, 0, 1).astype(float)
-        varies = np.ptp(draws, axis=(1, 2)) != 0
-        figures = np.full((3, len(draws)), np.nan)
-        if varies.any():
-            draws = np.ascontiguousarray(draws[varies])
-            with np.errstate(all="ignore"):
-                # A lone chain is judged by its two halves.
-                halves = (
-                    draws[..., : draws.shape[2] // 2 * 2].reshape(len(draws), 2, -1)
-                    if draws.shape[1] == 1
-                    else draws
-                )
-                rhat = array_stats.rhat(halves)
-                bulk = array_stats.ess(draws, method="bulk")
-                tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
-            # What cannot be computed has not been shown to converge.
-            figures[:, varies] = (
-                np.nan_to_num(rhat, nan=np.inf, posinf=np.inf),
-                np.nan_to_num(bulk),
-                np.nan_to_num(tail),
-            )
-        table[str(name)] = figures
-    return table
+def _figures(draws: np.ndarray) -> tuple[float, float, float]:
+    if np.ptp(draws) == 0 or draws.shape[1] < 4:
+        return np.nan, np.nan, np.nan
+    # A lone chain is judged by its two halves.
+    chains = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
+    with np.errstate(all="ignore"):
+        rhat = array_stats.rhat(chains)
+        bulk = array_stats.ess(draws, method="bulk")
+        tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+    # What cannot be computed has not been shown to converge.
+    return np.inf if np.isnan(rhat) else float(rhat), float(np.nan_to_num(bulk)), float(np.nan_to_num(tail))
 
 
-def diagnose(posterior: xr.Dataset, divergences: int) -> Diagnostics:
+def convergence_table(posterior: xr.Dataset, cores: int | None = None) -> dict[str, np.ndarray]:
+    """R-hat and both effective sample sizes, as rows, of every entry of every variable. A constant's are NaN."""
+    arrays = [array.values.reshape(*array.shape[:2], -1).transpose(2, 0, 1) for array in posterior.values()]
+    entries = [np.ascontiguousarray(entry, dtype=float) for array in arrays for entry in array]
+    figures = np.array(map_over_cores(_figures, entries, cores if len(entries) > _WORTH_FORKING else 1)).T
+    edges = np.cumsum([len(array) for array in arrays])[:-1]
+    return dict(zip(map(str, posterior), np.split(figures, edges, axis=1), strict=True))
+
+
+def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None) -> Diagnostics:
     """Hold draws on (chain, draw, ...) against the standard."""
-    table = {name: rows for name, rows in convergence_table(posterior).items() if not np.isnan(rows).all()}
+    table = {
+        name: rows for name, rows in convergence_table(posterior, cores).items() if not np.isnan(rows).all()
+    }
     if not table:
         message = "Not converged: no parameter moved. Ask for more draws, or check the priors."
         return Diagnostics(np.inf, 0, 0, divergences, False, message)

@@ -5,6 +5,7 @@ import platform
 import secrets
 from collections.abc import Callable
 from importlib.metadata import version
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,27 @@ from threadpoolctl import threadpool_limits
 
 from mortzoo._errors import ConvergenceWarning, InputError, require_choice, require_count, warn
 from mortzoo.inference.method import Estimate, Job
-from mortzoo.inference.nuts import nuts
 from mortzoo.inference.parallel import available_cores
 from mortzoo.inference.result import Fit, build_graph
 from mortzoo.models.graph import notes
 from mortzoo.models.model import Model
 from mortzoo.models.priors import Priors, UnsavedPrior
 
-#: Each takes a Job, and its own options by keyword.
-METHODS: dict[str, Callable[..., Estimate]] = {
-    "nuts": nuts,
+#: Method -> the class it serves -> "module:function" in this folder. The most specific class wins.
+#: Each function takes a Job, and its own options by keyword.
+_METHODS = {
+    "nuts": {"Model": "nuts:nuts"},
+    "gibbs": {
+        "LeeCarter": "gibbs:gibbs",
+        "JointPortfolio": "gibbs:gibbs",
+        "AutoregressiveGamma": "arg_gibbs:arg_gibbs",
+        "CauseOfDeath": "cause_gibbs:cause_gibbs",
+    },
+    "exact": {"AutoregressiveGamma": "arg_exact:arg_exact", "PoissonGamma": "conjugate:conjugate"},
+    "laplace": {"Model": "laplace:laplace"},
+    "mle": {"Model": "mle:mle", "TwoStep": "two_step:two_step", "CauseOfDeath": "cause_estimators:mle"},
+    "map": {"CauseOfDeath": "cause_estimators:maximum_a_posteriori"},
+    "moments": {"CauseOfDeath": "cause_estimators:moments"},
 }
 MAX_DRAWS, MAX_CHAINS = 1_000_000, 64
 _LIBRARIES = ("mortzoo", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "xarray")
@@ -33,7 +45,7 @@ def fit(
     data: xr.Dataset,
     *,
     reference: Any = None,
-    method: str = "nuts",
+    method: str | None = None,
     draws: int | None = None,
     tune: int | None = None,
     chains: int = 4,
@@ -44,15 +56,17 @@ def fit(
 ) -> Fit:
     """Fit a model to data, and warn if the result misses the convergence standard.
 
+    The default `method` is NUTS, unless the model needs another.
     `draws` and `tune` count for each chain. Without `draws`, sampling goes on until the standard is met, up
     to a cap. The same `seed` gives the same draws on any number of `cores`; without one, a fresh seed is
     recorded in the fit. `options` belong to the method, as `target_accept` does to NUTS.
     """
     _check_model(model, reference)
-    require_choice("method", method, METHODS)
+    method = model._default_method() if method is None else method
+    estimator = _estimator(model, method)
     for option in options:
         require_choice(
-            f"option of method {method!r}", option, list(inspect.signature(METHODS[method]).parameters)[1:]
+            f"option of method {method!r}", option, list(inspect.signature(estimator).parameters)[1:]
         )
     require_count("chains", chains, most=MAX_CHAINS)
     for name, count, least in (("draws", draws, 4), ("tune", tune, 1), ("cores", cores, 1)):
@@ -62,6 +76,8 @@ def fit(
     require_count("seed", seed, least=0)
 
     grid = model._grid(data)
+    if isinstance(reference, xr.Dataset | xr.DataArray):
+        reference = reference.copy(deep=True)
     graph = build_graph(model, grid, reference)
     job = Job(
         model=model,
@@ -77,15 +93,13 @@ def fit(
     )
     # Threads gain nothing on matrices this small, and would make the draws depend on their number.
     with threadpool_limits(1):
-        estimate = METHODS[method](job, **options)
+        estimate = estimator(job, **options)
     if not estimate.diagnostics.converged:
         warn(estimate.diagnostics.message, ConvergenceWarning)
     return Fit(
         model=model,
         data=grid,
-        reference=reference.copy(deep=True)
-        if isinstance(reference, xr.Dataset | xr.DataArray)
-        else reference,
+        reference=reference,
         priors=Priors(notes(graph).priors, None),
         method=method,
         seed=int(seed),
@@ -94,6 +108,16 @@ def fit(
         diagnostics=estimate.diagnostics,
         _groups=estimate.groups,
     )
+
+
+def _estimator(model: Model, method: str) -> Callable[..., Estimate]:
+    require_choice("method", method, _METHODS)
+    lineage = [kind.__name__ for kind in type(model).__mro__]
+    usable = [name for name, served in _METHODS.items() if served.keys() & lineage]
+    if method not in usable:
+        raise InputError(f"{type(model).__name__} has no method {method!r}. Use one of: {', '.join(usable)}.")
+    nearest = next(name for name in lineage if name in _METHODS[method])
+    return resolve_name(f"mortzoo.inference.{_METHODS[method][nearest]}")
 
 
 def _check_model(model: Model, reference: Any) -> None:

@@ -94,4 +94,4 @@ def _fused(graph: pm.Model, observation: Observation) -> TensorVariable:
     kernel = observation.likelihood.kernel
     deaths, exposure = observation.deaths.reshape(height, width), observation.exposure.reshape(height, width)
     logp, *_ = kernel(level, rows, columns, table, log_parameter, index, deaths, exposure)
-    return logp + np.float64(kernel.constant(deaths, exposure))
+    return logp + kernel.constant(deaths, exposure).sum()

@@ -4,11 +4,15 @@ import logging
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.pytensorf import extract_obs_data
 
+from mortzoo.kernels.bilinear import CellDensities
 from mortzoo.models.evaluation import NUMPY_MODE, check_size, evaluate, flat_draws
-from mortzoo.models.graph import notes
+from mortzoo.models.graph import Observation, notes
+
+_DRAWS_PER_CHUNK = 16
 
 
 def observed_values(graph: pm.Model, name: str) -> xr.DataArray:
@@ -25,8 +29,30 @@ def observed_values(graph: pm.Model, name: str) -> xr.DataArray:
 
 def pointwise_log_likelihood(graph: pm.Model, name: str, posterior: xr.Dataset) -> np.ndarray:
     """The log density of each unit of an observed variable, with chain and draw merged on the first axis."""
+    if name in notes(graph).observations:
+        return _from_kernel(graph, notes(graph).observations[name], flat_draws(posterior))
     logp = pm.logp(graph[name], observed_values(graph, name).values, warn_rvs=False)
     return evaluate(graph, logp, flat_draws(posterior))
+
+
+def _from_kernel(graph: pm.Model, observation: Observation, draws: dict[str, np.ndarray]) -> np.ndarray:
+    shape, kernel = observation.deaths.shape, observation.likelihood.kernel
+    deaths, exposure = (grid.reshape(-1, shape[-1]) for grid in (observation.deaths, observation.exposure))
+    predictor = evaluate(graph, pt.broadcast_to(observation.predictor, shape), draws)
+    parameter = np.ones((len(predictor), *shape[:-1], 1))
+    for variable in observation.parameters:
+        parameter *= evaluate(graph, variable, draws)
+    used = np.flatnonzero(exposure)
+    constant = kernel.constant(deaths, exposure).ravel()[used]
+    # The result takes the predictor's memory, which has at least as many cells a draw.
+    result = predictor.ravel()[: len(predictor) * used.size].reshape(-1, used.size)
+    for start in range(0, len(predictor), _DRAWS_PER_CHUNK):
+        chunk = slice(start, start + _DRAWS_PER_CHUNK)
+        with np.errstate(divide="ignore"):
+            stacked = predictor[chunk].reshape(-1, shape[-1]), np.log(parameter[chunk]).ravel()
+        [logp] = CellDensities(kernel).run(*stacked, deaths, exposure)
+        result[chunk] = logp.reshape(-1, deaths.size).take(used, axis=1) + constant
+    return result
 
 
 def replicate(graph: pm.Model, name: str, posterior: xr.Dataset, seed: int) -> np.ndarray:

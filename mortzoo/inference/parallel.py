@@ -1,4 +1,4 @@
-"""Run chains in processes of their own, under one progress bar."""
+"""Run chains, or any pieces of work, in processes of their own."""
 
 import multiprocessing
 import os
@@ -47,6 +47,18 @@ def run_chains(chains: Sequence[Chain], steps: int, *, cores: int, label: str, p
             results = [chain(lambda done, n=n: show(n * steps + done)) for n, chain in enumerate(chains)]  # type: ignore[misc]
         show(steps * len(chains))
     return results
+
+
+def map_over_cores(
+    function: Callable[[Any], Any], pieces: Sequence[Any], cores: int | None = None
+) -> list[Any]:
+    """`function` of each piece. The pieces are inherited by the processes, and not copied to them."""
+    cores = min(cores or available_cores(), len(pieces))
+    shares = [pieces[len(pieces) * n // cores : len(pieces) * (n + 1) // cores] for n in range(cores)]
+    tasks: list[Chain] = [lambda report, share=share: [*map(function, share)] for share in shares]  # type: ignore[misc]
+    return [
+        result for share in run_chains(tasks, 0, cores=cores, label="", progress=False) for result in share
+    ]
 
 
 def _forked(chains: Sequence[Chain], cores: int, show: Callable[[int], None]) -> list[Any]:

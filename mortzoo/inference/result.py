@@ -48,6 +48,38 @@ class Fit:
         """The draws of every parameter, on chain and draw."""
         return self._groups["posterior"].copy()
 
+    @property
+    def moments(self) -> xr.Dataset:
+        """The exact posterior moments of a fit by method="exact"."""
+        if "moments" not in self._groups:
+            raise AttributeError(
+                f"Only a fit by method='exact' has moments, and this one used {self.method!r}."
+            )
+        return self._groups["moments"].copy()
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log likelihood of a fit by method="mle"."""
+        return self._statistic("loglik")
+
+    @property
+    def n_parameters(self) -> float:
+        """The number of free parameters that AIC and BIC count; under a penalty, the effective number."""
+        return self._statistic("n_parameters")
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return float(self.n_parameters * np.log(self._statistic("n_observations")) - 2 * self.loglik)
+
+    def _statistic(self, name: str) -> float:
+        if name not in self._groups.get("statistics", ()):
+            raise AttributeError(f"This fit, by method={self.method!r}, has no {name}. Use method='mle'.")
+        return float(self._groups["statistics"][name])
+
     @cached_property
     def graph(self) -> pm.Model:
         """The PyMC model that was fitted."""

@@ -10,7 +10,7 @@ from mortzoo._errors import InputError
 from mortzoo.distributions.prior import FromData, Prior, show
 from mortzoo.models.model import Model, Part
 from mortzoo.models.priors import Priors, UnsavedPrior
-from mortzoo.models.registry import ZOO
+from mortzoo.models.registry import ZOO, model_class, zoo_name
 
 
 def encode(value: Any) -> Any:
@@ -60,9 +60,8 @@ def _needs_data(value: Any) -> bool:
 
 
 def _name(kind: type) -> str:
-    for name, known in ZOO.items():
-        if known is kind:
-            return name
+    if name := zoo_name(kind):
+        return name
     # Ours go by their bare name, so that moving one between modules does not strand saved fits.
     return kind.__name__ if kind.__module__.startswith("mortzoo.") else f"user:{kind.__name__}"
 
@@ -74,6 +73,8 @@ def _descendants(kind: type) -> Iterator[type]:
 
 
 def _class(name: str) -> type:
+    if name in ZOO:
+        return model_class(name)
     found = [kind for base in (Model, Part) for kind in _descendants(base) if _name(kind) == name]
     if found:
         return found[-1]  # the latest, when a notebook has defined it more than once

@@ -19,6 +19,8 @@ class BilinearLikelihood(Kernel):
     """
 
     sources = ("vector_math.h", "bilinear.h")
+    #: The name of the family's struct in C.
+    family: ClassVar[str]
     inputs: ClassVar = {
         "level": ("float64", 1),
         "rows": ("float64", 2),
@@ -38,12 +40,15 @@ class BilinearLikelihood(Kernel):
         "by_parameter": ("float64", ("log_parameter.size",)),
     }
 
+    def __init__(self) -> None:
+        self.function = f"bilinear<{self.family}>"
+
     def cells(self, eta: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, log_parameter: Any) -> tuple:
         """Each cell's log density, and its derivatives in the predictor and in the log parameter."""
         raise NotImplementedError
 
-    def constant(self, deaths: np.ndarray, exposure: np.ndarray) -> float:
-        return float(np.sum(special.xlogy(deaths, exposure) - special.gammaln(deaths + 1)))
+    def constant(self, deaths: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        return special.xlogy(deaths, exposure) - special.gammaln(deaths + 1)
 
     def reference(self, *inputs: np.ndarray) -> tuple:
         level, rows, columns, table, log_parameter, index, deaths, exposure = inputs
@@ -67,12 +72,34 @@ class BilinearLikelihood(Kernel):
         return [*slopes, *(disconnected_type() for _ in inputs[5:])]
 
 
+class CellDensities(Kernel):
+    """A likelihood's log density in each cell, less its `constant`, for predictors stacked grid above grid."""
+
+    __props__ = ("likelihood",)
+    sources = BilinearLikelihood.sources
+    inputs: ClassVar = {
+        "predictor": ("float64", 2),
+        "log_parameter": ("float64", 1),
+        "deaths": ("float64", 2),
+        "exposure": ("float64", 2),
+    }
+    outputs: ClassVar = {"logp": ("float64", ("predictor.shape[0]", "predictor.shape[1]"))}
+
+    def __init__(self, likelihood: BilinearLikelihood) -> None:
+        self.likelihood, self.function = likelihood, f"cell_densities<{likelihood.family}>"
+
+    def reference(self, *inputs: np.ndarray) -> tuple:
+        predictor, log_parameter, deaths, exposure = inputs
+        grids, parameter = predictor.reshape(-1, *deaths.shape), log_parameter.reshape(-1, len(deaths), 1)
+        return (self.likelihood.cells(grids, deaths, exposure, parameter)[0].reshape(predictor.shape),)
+
+
 def _mean(eta: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     return exposure * np.exp(np.clip(eta, -700, 700))
 
 
 class PoissonBilinear(BilinearLikelihood):
-    function = "bilinear<Poisson>"
+    family = "Poisson"
 
     def cells(self, eta: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, log_parameter: Any) -> tuple:
         mean = _mean(eta, exposure)
@@ -82,7 +109,7 @@ class PoissonBilinear(BilinearLikelihood):
 class NegativeBinomialBilinear(BilinearLikelihood):
     """The parameter is the dispersion φ, with variance μ + φμ²."""
 
-    function = "bilinear<NegativeBinomial>"
+    family = "NegativeBinomial"
 
     def cells(self, eta: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, log_parameter: Any) -> tuple:
         size = np.exp(-np.maximum(log_parameter, -200))

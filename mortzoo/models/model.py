@@ -113,6 +113,9 @@ class Model:
         """The checked data that a fit keeps. Applied to its own result, it changes nothing."""
         return to_grid(data, self.dims)
 
+    def _default_method(self) -> str:
+        return "nuts"
+
     def _start(self, data: xr.Dataset) -> dict[str, np.ndarray]:
         """Values of free variables from which to seek the mode. The others start at their prior's centre."""
         return {}

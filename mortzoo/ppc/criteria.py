@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from arviz_stats import loo as arviz_loo
-from scipy import special
+from arviz_stats.base import array_stats
 
 from mortzoo.inference.observed import pointwise_log_likelihood
+from mortzoo.inference.parallel import map_over_cores
 from mortzoo.inference.result import Fit
 
 #: Above this posterior variance of a cell's log likelihood, WAIC is not to be trusted (Vehtari et al. 2017).
 WAIC_VARIANCE_LIMIT = 0.4
-_VALUES_PER_CHUNK = 4_000_000
+_VALUES_PER_CHUNK = 500_000
 _MOST_VALUES = 100_000_000
 
 
@@ -41,8 +41,14 @@ def _log_likelihood(fit: Fit) -> tuple[xr.Dataset, list[np.ndarray]]:
     )
 
 
+def _log_sum(values: np.ndarray) -> np.ndarray:
+    """Over chain and draw. SciPy's logsumexp is several times slower at this size."""
+    peak = values.max(axis=(0, 1))
+    return peak + np.log(np.exp(values - peak).sum(axis=(0, 1)))
+
+
 def _log_mean(chunk: np.ndarray) -> np.ndarray:
-    return special.logsumexp(chunk, axis=(0, 1)) - np.log(chunk[..., 0].size)
+    return _log_sum(chunk) - np.log(chunk[..., 0].size)
 
 
 def waic(fit: Fit) -> Score:
@@ -55,25 +61,21 @@ def waic(fit: Fit) -> Score:
 
 def loo(fit: Fit) -> Score:
     posterior, chunks = _log_likelihood(fit)
-    sizes = posterior.azstats.ess(method="mean")
-    efficiency = (
-        np.nanmean(np.concatenate([v.values.ravel() for v in sizes.values()])) / chunks[0][..., 0].size
-    )
-    elpd, penalty, pareto_k = [], [], []
-    for chunk in chunks:
+    draws = chunks[0][..., 0].size
+    sizes = [array_stats.ess(array.values, 0, 1, method="mean").ravel() for array in posterior.values()]
+    efficiency = np.nanmean(np.concatenate(sizes)) / draws if posterior.chain.size > 1 else 1.0
+
+    def score(chunk: np.ndarray) -> np.ndarray:
         # ArviZ cannot smooth a constant, as in a cell that no parameter touches; its score is that constant.
         varies = np.ptp(chunk, axis=(0, 1)) > 0
-        score, k = chunk[0, 0].copy(), np.zeros(varies.size)
+        elpd, pareto_k = chunk[0, 0].copy(), np.zeros(varies.size)
         if varies.any():
-            group = xr.Dataset({"deaths": (("chain", "draw", "unit"), chunk[..., varies])})
+            cells = np.ascontiguousarray(chunk.reshape(draws, -1).T[varies])
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # compare() gives one warning for the whole fit
-                result = arviz_loo(
-                    xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=efficiency
-                )
-            score[varies], k[varies] = result.elpd_i.values, result.pareto_k.values
-        elpd.append(score)
-        penalty.append(_log_mean(chunk) - score)
-        pareto_k.append(k)
-    limit = min(1 - 1 / np.log10(chunks[0][..., 0].size), 0.7)
-    return Score(np.concatenate(elpd), np.concatenate(penalty), np.concatenate(pareto_k), limit)
+                log_weights, pareto_k[varies] = array_stats.psislw(cells, r_eff=efficiency)
+            elpd[varies] = _log_sum((log_weights + cells).T[None])
+        return np.array([elpd, _log_mean(chunk) - elpd, pareto_k])
+
+    elpd, penalty, pareto_k = np.hstack(map_over_cores(score, chunks))
+    return Score(elpd, penalty, pareto_k, min(1 - 1 / np.log10(draws), 0.7))

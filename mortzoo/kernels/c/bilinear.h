@@ -1,55 +1,82 @@
 // A log-bilinear likelihood and its whole gradient in one pass over the grid.
 //
-// A family takes one row of the grid. It returns the row's log density, less terms in the data alone,
-// replaces the predictor by the density's derivative in it, and sets the derivative in the row's own
+// A family takes one row of the grid. It writes each cell's log density, less terms in the data alone,
+// replaces the predictor by the density's derivative in it, and returns the derivative in the row's own
 // log parameter. A cell with no exposure and no deaths adds nothing.
 
 struct Poisson {
-    static double row(npy_intp n, double *__restrict eta, const double *deaths, const double *exposure,
-                      double, double &) {
-        double total = 0;
-#pragma omp simd reduction(+ : total)
+    static double row(npy_intp n, double *__restrict eta, double *__restrict logp, const double *deaths,
+                      const double *exposure, double) {
+#pragma omp simd
         for (npy_intp t = 0; t < n; t++) {
             const double mean = exposure[t] * vector_exp(eta[t]);
-            total += deaths[t] * eta[t] - mean;
+            logp[t] = deaths[t] * eta[t] - mean;
             eta[t] = deaths[t] - mean;
         }
-        return total;
+        return 0;
     }
 };
 
 struct NegativeBinomial {
     // Differences of log Gamma come from Stirling's series, so nothing cancels in the Poisson limit.
-    static double row(npy_intp n, double *__restrict eta, const double *deaths, const double *exposure,
-                      double log_dispersion, double &slope) {
+    // Several short loops run faster than one long one, whose chain of dependent steps stalls the CPU.
+    static double row(npy_intp n, double *__restrict eta, double *__restrict logp, const double *deaths,
+                      const double *exposure, double log_dispersion) {
         const double dispersion = vector_exp(log_dispersion < -200 ? -200 : log_dispersion), size = 1 / dispersion;
         const int shift = size < 12 ? 12 : 0;  // the series needs a large argument
         const double large = size + shift, inverse = 1 / large, log_shift = shift ? std::log(large / size) : 0;
         const double gamma_at_large = gamma_tail(inverse), digamma_at_large = digamma_tail(inverse);
-        double total = 0, by_dispersion = 0;
-#pragma omp simd reduction(+ : total, by_dispersion)
+        double *mean = eta, logs = 0, residuals = 0;
+#pragma omp simd
         for (npy_intp t = 0; t < n; t++) {
-            const double d = deaths[t], mean = exposure[t] * vector_exp(eta[t]);
-            const double log_deaths = vector_log1p(d * inverse), log_mean = vector_log1p(mean * dispersion);
-            const double v = 1 / (d + large), residual = (d - mean) / (1 + mean * dispersion);
-            total += (d + large - 0.5) * log_deaths + (gamma_tail(v) - gamma_at_large) +
-                     d * (eta[t] - 1 + log_shift) - (d + size) * log_mean;
-            by_dispersion += size * (log_mean - log_deaths - (digamma_tail(v) - digamma_at_large)) + residual;
-            eta[t] = residual;
+            logp[t] = deaths[t] * (eta[t] - 1 + log_shift);
+            mean[t] = exposure[t] * vector_exp(eta[t]);
+        }
+#pragma omp simd reduction(+ : logs, residuals)
+        for (npy_intp t = 0; t < n; t++) {
+            const double log_mean = vector_log1p(mean[t] * dispersion);
+            logp[t] -= (deaths[t] + size) * log_mean;
+            logs += log_mean;
+            residuals += eta[t] = (deaths[t] - mean[t]) / (1 + mean[t] * dispersion);
+        }
+#pragma omp simd reduction(+ : logs)
+        for (npy_intp t = 0; t < n; t++) {
+            const double log_deaths = vector_log1p(deaths[t] * inverse);
+            logp[t] += (deaths[t] + large - 0.5) * log_deaths;
+            logs -= log_deaths;
+        }
+#pragma omp simd reduction(+ : logs)
+        for (npy_intp t = 0; t < n; t++) {
+            const double v = 1 / (deaths[t] + large);
+            logp[t] += gamma_tail(v) - gamma_at_large;
+            logs -= digamma_tail(v) - digamma_at_large;
         }
         // Undo the shift by Gamma(z + 1) = z Gamma(z).
         for (int j = 0; j < shift; j++) {
             const double step = 1 / (size + j);
-#pragma omp simd reduction(+ : total, by_dispersion)
+#pragma omp simd reduction(+ : logs)
             for (npy_intp t = 0; t < n; t++) {
-                total -= vector_log1p(deaths[t] * step);
-                by_dispersion -= size * step * deaths[t] / (size + j + deaths[t]);
+                logp[t] -= vector_log1p(deaths[t] * step);
+                logs -= step * deaths[t] / (size + j + deaths[t]);
             }
         }
-        slope = by_dispersion;
-        return total;
+        return size * logs + residuals;
     }
 };
+
+// Each cell's log density alone, for predictors stacked one grid above another.
+template <typename Family>
+static int cell_densities(Doubles predictor, Doubles log_parameter, Doubles deaths, Doubles exposure, Doubles logp) {
+    const npy_intp height = deaths.shape[0], width = deaths.shape[1];
+    if (predictor.shape[1] != width || log_parameter.size != predictor.shape[0] || exposure.size != deaths.size || !height)
+        return refuse("the predictor does not match the grid");
+    std::vector<double> eta(width);
+    for (npy_intp x = 0; x < predictor.shape[0]; x++) {
+        eta.assign(predictor.row(x), predictor.row(x) + width);
+        Family::row(width, eta.data(), logp.row(x), deaths.row(x % height), exposure.row(x % height), log_parameter[x]);
+    }
+    return 0;
+}
 
 template <typename Family>
 static int bilinear(Doubles level, Doubles rows, Doubles columns, Doubles table, Doubles log_parameter,
@@ -64,36 +91,41 @@ static int bilinear(Doubles level, Doubles rows, Doubles columns, Doubles table,
     for (npy_intp cell = 0; cell < index.size; cell++) outside |= (uint64_t)index[cell] >= (uint64_t)table.size;
     if (outside) return refuse("an index of the predictor lies outside its table");
 
-    std::vector<double> buffer(width);
-    double *__restrict eta = buffer.data();
-    for (npy_intp x = 0; x < height; x++) {
-        const npy_int64 *place = index.size ? index.data + x * width : nullptr;
-        for (npy_intp t = 0; t < width; t++) eta[t] = level[x];
-        for (npy_intp k = 0; k < terms; k++) {
-            const double loading = rows.row(k)[x], *column = columns.row(k);
-            for (npy_intp t = 0; t < width; t++) eta[t] += loading * column[t];
-        }
-        if (place) for (npy_intp t = 0; t < width; t++) eta[t] += table[place[t]];
-
-        const npy_intp own = log_parameter.size == 1 ? 0 : x;
-        double slope = 0, row_sum = 0;
-        logp[0] += Family::row(width, eta, deaths.row(x), exposure.row(x), log_parameter[own], slope);
-        by_parameter[own] += slope;
-
-#pragma omp simd reduction(+ : row_sum)
-        for (npy_intp t = 0; t < width; t++) row_sum += eta[t];
-        by_level[x] = row_sum;
-        for (npy_intp k = 0; k < terms; k++) {
-            const double loading = rows.row(k)[x], *column = columns.row(k);
-            double *by_column = by_columns.row(k), dot = 0;
-#pragma omp simd reduction(+ : dot)
-            for (npy_intp t = 0; t < width; t++) {
-                dot += eta[t] * column[t];
-                by_column[t] += loading * eta[t];
+    // Rows that share their parameter go to the family as one long row, which wastes no vector lanes.
+    const npy_intp together = log_parameter.size == 1 ? 1 + 512 / (width + 1) : 1;
+    std::vector<double> buffer(2 * together * width);
+    double *predictor = buffer.data(), *cells = predictor + together * width, total = 0;
+    for (npy_intp first = 0; first < height; first += together) {
+        const npy_intp last = first + together < height ? first + together : height, count = (last - first) * width;
+        const npy_int64 *place = index.size ? index.data + first * width : nullptr;
+        for (npy_intp x = first; x < last; x++) {
+            double *__restrict eta = predictor + (x - first) * width;
+            const double offset = level[x];
+            if (!terms) std::fill(eta, eta + width, offset);
+            for (npy_intp k = 0; k < terms; k++) {
+                const double loading = rows.row(k)[x], *column = columns.row(k);
+                if (k) for (npy_intp t = 0; t < width; t++) eta[t] += loading * column[t];
+                else for (npy_intp t = 0; t < width; t++) eta[t] = offset + loading * column[t];
             }
-            by_rows.row(k)[x] = dot;
         }
-        if (place) for (npy_intp t = 0; t < width; t++) by_table[place[t]] += eta[t];
+        if (place) for (npy_intp cell = 0; cell < count; cell++) predictor[cell] += table[place[cell]];
+
+        const npy_intp own = log_parameter.size == 1 ? 0 : first;
+        by_parameter[own] += Family::row(count, predictor, cells, deaths.row(first), exposure.row(first), log_parameter[own]);
+        total += sum(count, cells);
+
+        for (npy_intp x = first; x < last; x++) {
+            const double *residual = predictor + (x - first) * width;
+            by_level[x] = sum(width, residual);
+            for (npy_intp k = 0; k < terms; k++) {
+                const double loading = rows.row(k)[x];
+                double *__restrict by_column = by_columns.row(k);
+                for (npy_intp t = 0; t < width; t++) by_column[t] += loading * residual[t];
+                by_rows.row(k)[x] = dot(width, residual, columns.row(k));
+            }
+        }
+        if (place) for (npy_intp cell = 0; cell < count; cell++) by_table[place[cell]] += predictor[cell];
     }
+    logp[0] = total;
     return 0;
 }

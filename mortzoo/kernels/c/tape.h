@@ -36,12 +36,7 @@ static int run_tape(Doubles memory, Integers code, Integers places, Doubles) {
             for (npy_intp i = 0; i < n; i++) out[places[word[5] + i]] += in[i * word[4]];
             break;
         case ROW_SUM:
-            for (npy_intp i = 0; i < n; i++) {
-                double total = 0;
-#pragma omp simd reduction(+ : total)
-                for (npy_intp j = 0; j < width; j++) total += in[i * width + j];
-                out[i] = total;
-            }
+            for (npy_intp i = 0; i < n; i++) out[i] = sum(width, in + i * width);
             break;
         case ROW_MIN:
         case ROW_MAX:

@@ -38,7 +38,10 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
     for (; i + 4 <= n; i += 4) {  // four directions a pass, to spare loads and stores
         const float *a = basis.row(i), *b = a + n, *c = b + n, *d = c + n;
         const double wa = w[i], wb = w[i + 1], wc = w[i + 2], wd = w[i + 3];
-        for (npy_intp m = 0; m < n; m++) out[m] += (wa * a[m] + wb * b[m]) + (wc * c[m] + wd * d[m]);
+        npy_intp m = 0;
+        for (; m + 4 <= n; m += 4)
+            FOUR(out + m) += wa * WIDENED(a + m) + wb * WIDENED(b + m) + wc * WIDENED(c + m) + wd * WIDENED(d + m);
+        for (; m < n; m++) out[m] += wa * a[m] + wb * b[m] + wc * c[m] + wd * d[m];
     }
     for (; i < n; i++)
         for (npy_intp m = 0; m < n; m++) out[m] += w[i] * basis.row(i)[m];
@@ -59,12 +62,14 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, const
     npy_intp i = 0;
     for (; i + 4 <= n; i += 4) {
         const float *a = basis.row(i), *b = a + n, *c = b + n, *d = c + n;
-        double sa = 0, sb = 0, sc = 0, sd = 0;
-#pragma omp simd reduction(+ : sa, sb, sc, sd)
-        for (npy_intp m = 0; m < n; m++) {
-            sa += a[m] * in[m], sb += b[m] * in[m], sc += c[m] * in[m], sd += d[m] * in[m];
+        Four sa = {}, sb = {}, sc = {}, sd = {};
+        npy_intp m = 0;
+        for (; m + 4 <= n; m += 4) {
+            const Four g = FOUR(in + m);
+            sa += g * WIDENED(a + m), sb += g * WIDENED(b + m), sc += g * WIDENED(c + m), sd += g * WIDENED(d + m);
         }
-        by_w[i] = sa, by_w[i + 1] = sb, by_w[i + 2] = sc, by_w[i + 3] = sd;
+        for (; m < n; m++) sa[0] += in[m] * a[m], sb[0] += in[m] * b[m], sc[0] += in[m] * c[m], sd[0] += in[m] * d[m];
+        by_w[i] = TOTAL(sa), by_w[i + 1] = TOTAL(sb), by_w[i + 2] = TOTAL(sc), by_w[i + 3] = TOTAL(sd);
     }
     for (; i < n; i++)
         for (npy_intp m = 0; m < n; m++) by_w[i] += basis.row(i)[m] * in[m];

@@ -1,5 +1,6 @@
 // exp and log1p without branches or library calls, so that loops over them vectorise on any CPU.
 // Both are good to a few units in the last place, and both pass NaN through.
+#include <algorithm>
 #include <cstdint>
 #define ALWAYS_INLINE static inline __attribute__((always_inline))
 
@@ -42,4 +43,32 @@ ALWAYS_INLINE double gamma_tail(double v) {
 ALWAYS_INLINE double digamma_tail(double v) {
     const double w = v * v;
     return -v / 2 - w * (1. / 12 - w * (1. / 120 - w * (1. / 252 - w * (1. / 240 - w * (1. / 132)))));
+}
+
+// Four numbers at a time, in whatever registers the CPU has.
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+#define FOUR(pointer) (*(Four *)(pointer))
+#define WIDENED(p) (Four{(p)[0], (p)[1], (p)[2], (p)[3]})
+#define TOTAL(four) (((four)[0] + (four)[1]) + ((four)[2] + (four)[3]))
+
+ALWAYS_INLINE double sum(npy_intp n, const double *a) {
+    Four even = {}, odd = {};
+    npy_intp i = 0;
+    for (; i + 8 <= n; i += 8) even += FOUR(a + i), odd += FOUR(a + i + 4);
+    if (i + 4 <= n) even += FOUR(a + i), i += 4;
+    even += odd;
+    double total = TOTAL(even);
+    for (int left = 0; left < 3 && i < n; left++, i++) total += a[i];
+    return total;
+}
+
+ALWAYS_INLINE double dot(npy_intp n, const double *a, const double *b) {
+    Four even = {}, odd = {};
+    npy_intp i = 0;
+    for (; i + 8 <= n; i += 8) even += FOUR(a + i) * FOUR(b + i), odd += FOUR(a + i + 4) * FOUR(b + i + 4);
+    if (i + 4 <= n) even += FOUR(a + i) * FOUR(b + i), i += 4;
+    even += odd;
+    double total = TOTAL(even);
+    for (int left = 0; left < 3 && i < n; left++, i++) total += a[i] * b[i];
+    return total;
 }
