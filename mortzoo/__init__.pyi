@@ -1,7 +1,11 @@
 from ._errors import ConvergenceWarning as ConvergenceWarning
 from ._errors import InputError as InputError
 from ._errors import MortzooWarning as MortzooWarning
+from .data.exposure import central_exposure as central_exposure
+from .data.exposure import initial_exposure as initial_exposure
 from .data.reading import read as read
+from .data.regroup import group_ages as group_ages
+from .data.regroup import set_open_age as set_open_age
 from .data.simulate import simulate as simulate
 from .distributions.prior import Prior as Prior
 from .distributions.sphere import SphereTransform as SphereTransform
