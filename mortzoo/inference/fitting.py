@@ -4,18 +4,20 @@ import inspect
 import platform
 import secrets
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from mortzoo._errors import ConvergenceWarning, InputError, require_choice, require_count, warn
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.parallel import available_cores
-from mortzoo.inference.result import Fit, build_graph
+from mortzoo.inference.result import Fit
 from mortzoo.models.graph import notes
 from mortzoo.models.model import Model
 from mortzoo.models.priors import Priors, UnsavedPrior
@@ -78,12 +80,10 @@ def fit(
     grid = model._grid(data)
     if isinstance(reference, xr.Dataset | xr.DataArray):
         reference = reference.copy(deep=True)
-    graph = build_graph(model, grid, reference)
     job = Job(
         model=model,
         data=grid,
         reference=reference,
-        graph=graph,
         seed=np.random.SeedSequence(seed),
         draws=draws and int(draws),
         tune=tune and int(tune),
@@ -92,7 +92,7 @@ def fit(
         progress=progress,
     )
     # Threads gain nothing on matrices this small, and would make the draws depend on their number.
-    with threadpool_limits(1):
+    with _thread_pools().limit(limits=1):
         estimate = estimator(job, **options)
     if not estimate.diagnostics.converged:
         warn(estimate.diagnostics.message, ConvergenceWarning)
@@ -100,14 +100,31 @@ def fit(
         model=model,
         data=grid,
         reference=reference,
-        priors=Priors(notes(graph).priors, None),
+        priors=Priors(_priors_used(job, estimate), None),
         method=method,
         seed=int(seed),
         settings=estimate.settings,
-        versions={"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
+        versions=dict(_versions()),
         diagnostics=estimate.diagnostics,
         _groups=estimate.groups,
     )
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import_module("scipy.linalg")  # its BLAS must be loaded to be found
+    return ThreadpoolController()
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+
+
+def _priors_used(job: Job, estimate: Estimate) -> dict[str, Any]:
+    if estimate.priors is not None:
+        return estimate.priors
+    return notes(job.graph).priors if "graph" in vars(job) else {}
 
 
 def _estimator(model: Model, method: str) -> Callable[..., Estimate]:

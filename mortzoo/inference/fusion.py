@@ -16,9 +16,10 @@ from mortzoo.models.graph import Observation, notes
 
 def fused_logp(graph: pm.Model) -> TensorVariable:
     """The same density as ``graph.logp()``, with each noted observation computed by its kernel."""
-    observations = notes(graph).observations
-    plain = [variable for variable in graph.basic_RVs if variable.name not in observations]
-    fused = [_fused(graph, observation) for observation in observations.values()]
+    noted = {name: _fused(graph, observation) for name, observation in notes(graph).observations.items()}
+    noted |= notes(graph).fused
+    plain = [variable for variable in graph.basic_RVs if variable.name not in noted]
+    fused = list(noted.values())
     logp = graph.logp(plain + graph.potentials)
     return pt.add(logp, *graph.replace_rvs_by_values(fused)) if fused else logp
 

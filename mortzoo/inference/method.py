@@ -1,6 +1,7 @@
 """What every method of inference is given, and what it gives back."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ from mortzoo.inference.diagnostics import Diagnostics
 from mortzoo.models.model import Model
 
 
+def build_graph(model: Model, data: xr.Dataset, reference: Any) -> pm.Model:
+    options = {} if reference is None else {"reference": reference}
+    return model.build(data, **options)
+
+
 @dataclass(frozen=True)
 class Job:
     model: Model
     data: xr.Dataset
     reference: Any
-    graph: pm.Model
     seed: np.random.SeedSequence
     #: None leaves the choice to the method.
     draws: int | None
@@ -24,6 +29,11 @@ class Job:
     chains: int
     cores: int
     progress: bool
+
+    @cached_property
+    def graph(self) -> pm.Model:
+        """Built when first asked for, which a method with a closed form need never do."""
+        return build_graph(self.model, self.data, self.reference)
 
 
 @dataclass(frozen=True)
@@ -33,3 +43,5 @@ class Estimate:
     diagnostics: Diagnostics
     #: The settings that were used in the end, as plain JSON values.
     settings: dict[str, Any] = field(default_factory=dict)
+    #: The priors used, with their constants worked out. None stands for those of the graph, if it was built.
+    priors: dict[str, Any] | None = None

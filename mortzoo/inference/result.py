@@ -14,14 +14,11 @@ import xarray as xr
 from mortzoo._errors import MortzooWarning, require_choice
 from mortzoo.inference.deferred import deferred
 from mortzoo.inference.diagnostics import Diagnostics, convergence_table, entry_names
+from mortzoo.inference.method import build_graph
 from mortzoo.inference.observed import observed_values, pointwise_log_likelihood, replicate
 from mortzoo.models.evaluation import evaluate, flat_draws, labelled
 from mortzoo.models.model import Model
 from mortzoo.models.priors import Priors
-
-
-def build_graph(model: Model, data: xr.Dataset, reference: Any) -> pm.Model:
-    return model.build(data) if reference is None else model.build(data, reference=reference)  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

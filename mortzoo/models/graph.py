@@ -36,6 +36,8 @@ class Notes:
     #: How each variable that runs through time goes on.
     continuations: dict[str, Continuation] = field(default_factory=dict)
     observations: dict[str, Observation] = field(default_factory=dict)
+    #: For other observed variables, a faster expression of their summed log density, built on a kernel.
+    fused: dict[str, TensorVariable] = field(default_factory=dict)
     #: For each observed variable, the age, year and so on of its entries.
     labels: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
