@@ -1,0 +1,42 @@
+"""method="exact" for `AutoregressiveGamma`."""
+
+import numpy as np
+
+from mortzoo.inference import closed_form
+from mortzoo.inference.arg_filter import ArgPosterior, TooLarge
+from mortzoo.inference.method import Estimate, Job
+from mortzoo.models.autoregressive_gamma import AutoregressiveGamma
+
+
+def arg_exact(job: Job) -> Estimate:
+    assert isinstance(job.model, AutoregressiveGamma)
+    shape = closed_form.draw_shape(job)
+    book = closed_form.experience(job.model, job.data, job.reference)
+
+    def log_evidence(nu: float, rho: float) -> float:
+        try:
+            return ArgPosterior(nu, rho, book.ages, book.deaths, book.expected).log_evidence
+        except TooLarge:
+            return -np.inf
+
+    values, chosen = closed_form.hyperparameters(job.model, log_evidence)
+    law = ArgPosterior(values["nu"], values["rho"], book.ages, book.deaths, book.expected)
+    theta, counts = law.draw(shape[0] * shape[1], np.random.default_rng(job.seed))
+    draws: dict = {"theta": (("age",), theta.reshape(*shape, -1))}
+    if job.model.latent_counts and counts.size:
+        draws["count"] = ("link",), counts.reshape(*shape, -1)
+    moments = closed_form.factor_moments(
+        book.ages,
+        law.mean,
+        law.covariance,
+        log_marginal_likelihood=law.log_evidence + book.constant,
+        count_min=("age", law.low[1:]),
+        count_max=("age", law.high[1:]),
+        error_bound=law.error_bound,
+    )
+    note = (
+        f" Latent counts were summed within {min(law.low[1:-1], default=0):,}-{law.high.max():,}, "
+        f"which leaves out a probability of at most {law.error_bound:.1g}."
+    )
+    posterior = closed_form.posterior_of(job, draws, **values)
+    return closed_form.exact_estimate(job, posterior, moments, values, chosen, note)
