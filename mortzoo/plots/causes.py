@@ -1,0 +1,104 @@
+"""Figures of a cause-of-death fit: each cause's share of deaths, and the paths of the risk factors."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from mortzoo._errors import InputError, require_choice
+from mortzoo.data.export import age_labels
+from mortzoo.inference.result import Fit
+from mortzoo.models.cause_projection import rates_and_weights
+from mortzoo.plots.fans import draw_fan, new_axes, plain
+from mortzoo.ppc.causes import require_cause_fit, thinned
+
+
+def plot_cause_shares(
+    fit: Fit, future: xr.Dataset | None = None, *, age: int | None = None, sex: str | None = None
+) -> Figure:
+    """Each cause's observed, expected and forecast share of deaths, at one age and sex or over all of them.
+
+    Ages and sexes are weighted by their expected deaths; in the forecast, at the last known exposure.
+    """
+    model = require_cause_fit(fit)
+    if "cause" not in fit.data.dims:
+        raise InputError("This fit's data have no causes, so there are no shares to plot.")
+    _check_forecast(fit, future, "weight")
+    chosen: dict[str, Any] = {
+        dim: [label] for dim, label in (("age", age), ("sex", sex)) if label is not None
+    }
+    for dim, [label] in chosen.items():
+        require_choice(dim, str(label), map(str, fit.data[dim].values) if dim in fit.data.dims else ())
+    groups = [dim for dim in ("age", "sex") if dim in fit.data.dims]
+    data = fit.data.sel(chosen)
+    exposure = data.exposure.max("cause") if "cause" in data.exposure.dims else data.exposure
+    latest = exposure.notnull().cumsum("year").argmax("year")
+    held = exposure.isel(year=latest).drop_vars("year").fillna(0)
+
+    def shares(draws: xr.Dataset, exposure: xr.DataArray) -> xr.DataArray:
+        deaths = xr.dot(draws.weight.sel(chosen), draws.rate.sel(chosen) * exposure, dim=groups)
+        return deaths / deaths.sum("cause")
+
+    past = rates_and_weights(model, thinned(fit), fit.data, fit.data.year.values, np.random.default_rng(0))
+    fitted = shares(past, exposure.where(exposure > 0, held))
+    forecast = None if future is None else shares(future, held)
+    counted = data.deaths.sum(groups, skipna=False)
+    observed = counted / counted.sum("cause", skipna=False)
+    order = fitted.cause.values[np.argsort(-fitted.mean(["chain", "draw", "year"]).values)]
+    figure, axes = _panels(order)
+    for cause, ax in zip(order, axes, strict=True):
+        ax.plot(observed.year, observed.sel(cause=cause), ".", color="0.3", markersize=4)
+        _draw(ax, fitted.sel(cause=cause), None if forecast is None else forecast.sel(cause=cause))
+        ax.set_ylim(bottom=0)
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ages = "all ages" if age is None else f"age {age_labels(data)[0]}"
+    figure.suptitle(
+        f"Share of deaths, {ages}{f', {plain(sex)}' if sex else ''}\nObserved, and expected with 95% intervals"
+    )
+    return figure
+
+
+def plot_risk_factors(fit: Fit, future: xr.Dataset | None = None) -> Figure:
+    """Each risk factor by year, with its 95% interval. Above one, a year had more deaths than its trend."""
+    layout = require_cause_fit(fit)._layout(fit.data)
+    if not layout.factors:
+        raise InputError("This fit has no risk factors to plot.")
+    _check_forecast(fit, future, "risk_factor")
+    figure, axes = _panels(layout.factors)
+    for name, ax in zip(layout.factors, axes, strict=True):
+        cause = layout.causes[layout.factor == name][0]
+        ax.axhline(1, color="0.6", linewidth=0.8)
+        forecast = None if future is None else future.risk_factor.sel(cause=cause)
+        _draw(ax, fit.posterior.risk_factor.sel(cause=cause), forecast)
+    figure.suptitle("Risk factors\nMedians and 95% intervals")
+    return figure
+
+
+def _check_forecast(fit: Fit, future: Any, name: str) -> None:
+    causes = require_cause_fit(fit)._layout(fit.data).causes
+    if future is not None and not (
+        isinstance(future, xr.Dataset) and name in future and np.array_equal(future.cause, causes)
+    ):
+        raise InputError("`future` must be the whole of this fit's forecast, as mz.forecast returns it.")
+
+
+def _panels(names: Any) -> tuple[Figure, list[Axes]]:
+    columns = min(len(names), 3 if len(names) in (5, 6, 9) else 4)
+    rows = -(-len(names) // columns)
+    figure = plt.figure(figsize=(max(3.1 * columns, 6), max(2.3 * rows + 0.6, 3.6)), layout="constrained")
+    axes = [new_axes(figure.add_subplot(rows, columns, number + 1)) for number in range(len(names))]
+    for name, ax in zip(names, axes, strict=True):
+        ax.set_title(plain(name), fontsize="medium")
+    return figure, axes
+
+
+def _draw(ax: Axes, fitted: xr.DataArray, forecast: xr.DataArray | None) -> None:
+    draw_fan(ax, fitted, "C0", levels=[0.95])
+    if forecast is not None:
+        draw_fan(ax, forecast, "C1", levels=[0.95])
+    ax.set_xlabel("")
+    ax.locator_params(axis="x", nbins=5)
