@@ -79,5 +79,5 @@ def observe_causes(
     )
     # A block that is left out takes its factor with it, except for what the other causes say about it.
     others = sharing & ~np.eye(layout.causes.size, dtype=bool) & (layout.loads < count)
-    noted.scored["deaths"] = block_logp(deaths, in_blocks(log_rate), exposure, variance, others)
+    vars(noted)["scored"] = {"deaths": block_logp(deaths, in_blocks(log_rate), exposure, variance, others)}
     noted.unit = "(cause, year) block"
