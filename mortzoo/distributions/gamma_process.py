@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
+from pymc.distributions.distribution import Continuous, Discrete, SymbolicRandomVariable
 from pymc.distributions.shape_utils import get_support_shape_1d, rv_size_is_none
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import LogTransform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from mortzoo._errors import InputError
-from mortzoo.distributions.bessel import log_scaled_bessel
+from mortzoo.distributions.bessel_op import fused_log_scaled_bessel
 from mortzoo.kernels.bessel_counts import BesselCounts
 
 #: A gamma of small shape can underflow to zero, which is outside the support.
@@ -114,7 +115,7 @@ class GammaProcessRV(_ProcessRV):
         return factors
 
 
-class AutoregressiveGammaProcess(PositiveContinuous):
+class AutoregressiveGammaProcess(Continuous):
     """A positive series whose values are Gamma(nu, nu), with correlation rho^h at a distance of h.
 
     Its length comes from `dims`, `shape` or `observed`, or from `gaps`, the distance from each value to the
@@ -150,10 +151,24 @@ class AutoregressiveGammaProcess(PositiveContinuous):
         before, after = pt.sqrt(b) * root[..., :-1], pt.sqrt(shape + b) * root[..., 1:]
         # Completing the square takes up the exp(x) in the Bessel function, so nothing large cancels.
         links = shape * pt.log(2 * (shape + b)) - np.log(2) - pt.sqr(after - before)
-        links += log_scaled_bessel(shape - 1, 2 * before * after, pt)
+        links += fused_log_scaled_bessel(shape - 1, 2 * before * after)
         first = nu * pt.log(nu) - pt.gammaln(nu) - nu * value[..., 0]
         logp = first + (nu - 1) * pt.log(value).sum(axis=-1) + links.sum(axis=-1)
         return _checked(pt.switch(pt.all(value > 0, axis=-1), logp, -np.inf), nu, rho, gaps)
+
+
+class _SeriesLog(LogTransform):
+    """The log, with one Jacobian for a whole series."""
+
+    ndim_supp = 1
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return value.sum(axis=-1)
+
+
+@_default_transform.register(GammaProcessRV)
+def _in_logs(op: GammaProcessRV, rv: TensorVariable) -> _SeriesLog:
+    return _SeriesLog()
 
 
 class LatentCountsRV(_ProcessRV):

@@ -22,8 +22,8 @@ from mortzoo.models.evaluation import evaluate_constants, flat_draws
 from mortzoo.models.graph import axis
 from mortzoo.models.relative import NU_PRIOR, FactorModel
 
-#: Neighbouring ages are correlated by 0.92 at the median, and by 0.62 to 0.99 with 95% probability.
-RHO_PRIOR = Prior("LogitNormal", mu=2.5, sigma=1)
+#: Neighbouring ages are correlated by 0.93 at the median, and by 0.66 to 0.997 with 95% probability.
+RHO_PRIOR = Prior("Beta", alpha=9, beta=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +69,7 @@ class AutoregressiveGamma(FactorModel):
             if evaluate_constants(graph, highest, otherwise=1) > 1:
                 raise InputError(
                     f"rho must lie below 1, but its prior {show(self.priors['rho'])} allows more. "
-                    "Try Beta, LogitNormal or Uniform."
+                    "Try Beta or Uniform."
                 )
 
     def _default_method(self) -> str:

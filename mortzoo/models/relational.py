@@ -39,17 +39,18 @@ class Relational(RelativeModel):
             "age_slope": Prior("Normal", mu=0, sigma=0.02),
             "reference_slope": Prior("Normal", mu=1, sigma=0.2),
         }
-        return lines | {f"{term}_sigma": _CURVE_PRIOR for term in _TERMS if self.knots > 2}
+        return lines | ({"sigma": _CURVE_PRIOR} if self.knots > 2 else {})
 
     def _log_ratio(self, rates: xr.DataArray, reference: Any) -> TensorVariable:
         spans = _spans(notes().data, rates)
         inputs = rates.age.values[:, None], np.log(rates).fillna(spans[1].mean()).values
         slopes = self.prior("age_slope"), self.prior("reference_slope") - 1
         log_ratio = self.prior("level")
+        # Age and the reference's rate rise together, so the data could not tell two scales apart.
+        sigma = self.prior("sigma", positive=True) if self.knots > 2 else None
         for term, x, span, slope in zip(_TERMS, inputs, spans, slopes, strict=True):
             log_ratio += slope * (x - span.mean())
             if self.knots > 2:
-                sigma = self.prior(f"{term}_sigma", positive=True)
                 bends = pm.Normal(f"{term}_bend_raw", 0, sigma, shape=self.knots - 2)
                 log_ratio += (pt.as_tensor(_basis(x, span, self.knots)) * bends).sum(axis=-1)
         return log_ratio
