@@ -6,15 +6,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortzoo._errors import InputError, require_count
+from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import refuse_cells
 from mortzoo.inference.result import Fit
+from mortzoo.models.evaluation import check_size, evaluate, flat_draws, labelled
 
 MAX_HORIZON = 500
+#: How many paths a point estimate gives, unless told otherwise.
+PATHS = 1000
 
 
-def forecast(fit: Fit, horizon: int = 30, *, exposure: Any = None, seed: int | None = None) -> xr.Dataset:
+def forecast(
+    fit: Fit,
+    horizon: int = 30,
+    *,
+    exposure: Any = None,
+    paths: int | None = None,
+    jump_off: str = "fitted",
+    seed: int | None = None,
+) -> xr.Dataset:
     """`rate` in the `horizon` years after the data, on (chain, draw, age, year): one path for each draw.
+
+    A point estimate gives 1,000 paths. `paths` sets another number, for which any fit's draws are thinned or
+    repeated evenly. `jump_off="observed"` scales each age so that it starts from its last observed rate.
 
     With `exposure`, the result also holds `deaths`, drawn from the likelihood. Give one number, one for each
     age, or a DataArray on age, or on age and the future years. Without a `seed`, the fit's own is used.
@@ -23,15 +37,62 @@ def forecast(fit: Fit, horizon: int = 30, *, exposure: Any = None, seed: int | N
         raise InputError(f"A forecast needs the result of mz.fit or mz.load, not {type(fit).__name__}.")
     require_count("horizon", horizon, most=MAX_HORIZON)
     require_count("seed", fit.seed if seed is None else seed, least=0)
+    require_choice("jump_off", jump_off, ("fitted", "observed"))
+    posterior = _one_draw_a_path(fit, paths, int(horizon))
     # Streams of their own keep the paths apart from the sampler's, and the same with or without deaths.
-    paths, noise = np.random.default_rng([fit.seed if seed is None else seed, 1]).spawn(2)
+    steps, noise = np.random.default_rng([fit.seed if seed is None else seed, 1]).spawn(2)
     context = {} if fit.reference is None else {"reference": fit.reference}
-    projected = fit.model.project(fit.posterior, fit.data, int(horizon), paths, **context)
+    projected = fit.model.project(posterior, fit.data, int(horizon), steps, **context)
     future = projected if isinstance(projected, xr.Dataset) else projected.to_dataset(name="rate")
+    if jump_off == "observed":
+        future["rate"] = future.rate * _observed_over_fitted(fit, posterior)
     if exposure is not None:
         future["exposure"] = future_exposure(exposure, future.rate)
-        future["deaths"] = fit.model._deaths(future, fit.posterior, noise)
+        future["deaths"] = fit.model._deaths(future, posterior, noise)
     return future
+
+
+def _one_draw_a_path(fit: Fit, paths: int | None, horizon: int) -> xr.Dataset:
+    posterior = fit.posterior
+    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    if paths is None and chains * draws > 1:
+        return posterior
+    paths = PATHS if paths is None else paths
+    require_count("paths", paths)
+    if paths % chains:
+        raise InputError(f"paths must be a multiple of the fit's {chains} chains, not {paths}.")
+    check_size("The forecast", int(paths) * (horizon + fit.data.sizes["year"]) * fit.data.sizes["age"])
+    each = np.arange(paths // chains)
+    return posterior.isel(draw=each * draws // each.size).assign_coords(draw=each)
+
+
+def _observed_over_fitted(fit: Fit, posterior: xr.Dataset) -> xr.DataArray:
+    """The ratio of the crude rate to each draw's in the last year."""
+    graph, last = fit.graph, fit.data.isel(year=-1, drop=True)
+    dims = graph.named_vars_to_dims.get("rate", fit.model.dims)
+    cells = [dim for dim in dims if dim != "year"]
+    if not set(cells) <= set(last.dims) or graph.coords["year"][-1] != fit.data.year[-1]:
+        raise InputError(
+            f"{type(fit.model).__name__} has rates that its data do not show. Use jump_off='fitted'."
+        )
+    values = evaluate(graph, graph["rate"].take(-1, axis=dims.index("year")), flat_draws(posterior))
+    fitted = labelled(
+        values, posterior, cells, {dim: xr.Variable(dim, list(graph.coords[dim])) for dim in cells}
+    )
+    deaths = last.deaths.sum([dim for dim in last.deaths.dims if dim not in cells], skipna=False)
+    crude = (deaths / last.exposure).reset_coords(drop=True).reindex_like(fitted)
+    known = (crude > 0) & (fitted > 0)
+    lacking = (~known).any([dim for dim in known.dims if dim != "age"])
+    if lacking.all():
+        raise InputError(
+            f"No age has an observed rate in {int(fit.data.year[-1])} to start the forecast from."
+        )
+    if lacking.any():
+        warn(
+            f"{int(lacking.sum())} ages, the first {int(lacking.idxmax())}, have no deaths or no data in "
+            f"{int(fit.data.year[-1])}, and so start from their fitted rates."
+        )
+    return (crude / fitted).where(known, 1)
 
 
 def future_exposure(exposure: Any, rate: xr.DataArray) -> xr.DataArray:

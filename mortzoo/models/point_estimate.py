@@ -73,7 +73,7 @@ def rough_estimate(deaths: np.ndarray, exposure: np.ndarray, alpha: np.ndarray |
 
 
 def climb(cells: Cells, point: Bilinear, *, jump_off: bool = False) -> tuple[Bilinear, bool]:
-    """The maximum of the likelihood, and whether it was reached. `jump_off` holds alpha and the last kappa."""
+    """The likelihood's maximum, and whether it was reached. `jump_off` holds alpha and the last kappa."""
     value, slope, weight = cells(point.predictor())
     for _ in range(_MAX_STEPS):
         # The observed curvature converges fastest, but far from the top only the expected one points uphill.

@@ -1,4 +1,4 @@
-"""Rank fits to the same data by how well they predict a cell that was left out."""
+"""Rank fits to the same data by how well they predict a cell that was left out, or by AIC or BIC."""
 
 from collections.abc import Mapping
 
@@ -10,49 +10,95 @@ from scipy import optimize, special
 from mortzoo._errors import InputError, require_choice, warn
 from mortzoo.data.grid import usable
 from mortzoo.inference.observed import observed_values
+from mortzoo.inference.point import has_posterior, require_likelihood
 from mortzoo.inference.result import Fit
+from mortzoo.models.graph import notes
 from mortzoo.ppc import criteria
 
 #: Criterion -> (how to score a fit, what its diagnostic is called, what to do when that is high).
 _CRITERIA = {
-    "loo": (criteria.loo, "Pareto k", "those cells pull the fit hard, so its LOO is too optimistic"),
+    "loo": (criteria.loo, "Pareto k", "they pull the fit hard, so its LOO is too optimistic"),
     "waic": (criteria.waic, "a log-likelihood variance", "prefer by='loo'"),
 }
 
 
 def compare(fits: Mapping[str, Fit], by: str = "loo") -> pd.DataFrame:
-    """A table of the fits by LOO or WAIC, best first.
+    """A table of the fits by "loo" or "waic", or for maximum likelihood by "aic" or "bic", best first.
 
     `elpd` is the expected log predictive density, with standard error `se`, and `p` the effective number of
     parameters. `elpd_diff` is the shortfall from the best, with standard error `dse`. `weight` is the stacking
     weight, and `unreliable` counts the cells whose Pareto k, or variance under WAIC, is too high.
+    Where a model scores something other than a cell, the column `unit` names it.
+
+    By AIC or BIC the columns are `loglik`, `p`, the criterion, its excess `diff` over the best, and a `weight`
+    proportional to exp(−diff/2).
     """
-    require_choice("criterion", by, _CRITERIA)
+    require_choice("criterion", by, [*_CRITERIA, "aic", "bic"])
     require_same_data(fits)
+    if by not in _CRITERIA:
+        return _by_likelihood(fits, by)
+    for name, fit in fits.items():
+        if not has_posterior(fit) and _exact_score(fit, by) is None:
+            raise InputError(
+                f"{by.upper()} needs a posterior, and {name}, by method={fit.method!r}, has none. "
+                "Compare maximum-likelihood fits with by='aic' or by='bic'."
+            )
+    unit = getattr(notes(next(iter(fits.values())).graph), "unit", "cell")
     score, diagnostic, advice = _CRITERIA[by]
     scores, unreliable = {}, []
     for name, fit in fits.items():
         if not fit.diagnostics.converged:
             warn(f"{name} has not converged, so its {by.upper()} may be wrong.")
-        own = scores[name] = score(fit)
+        own = scores[name] = _exact_score(fit, by) or score(fit)
         unreliable.append(int((~(own.diagnostic <= own.limit)).sum()))
         if unreliable[-1]:
             warn(
-                f"{name}: {unreliable[-1]:,} of {own.elpd.size:,} cells have {diagnostic} above {own.limit:.2g}; {advice}."
+                f"{name}: {unreliable[-1]:,} of {own.elpd.size:,} {unit}s have {diagnostic} "
+                f"above {own.limit:.2g}; {advice}."
             )
     elpd = np.array([own.elpd for own in scores.values()])
     difference = elpd - elpd[np.argmax(elpd.sum(axis=1))]
     columns = {
         "elpd": elpd.sum(axis=1),
-        "se": np.sqrt(elpd.shape[1] * elpd.var(axis=1)),
+        "se": np.sqrt(elpd.shape[1] * elpd.var(axis=1, ddof=1)),
         "p": [own.penalty.sum() for own in scores.values()],
         "elpd_diff": difference.sum(axis=1),
-        "dse": np.sqrt(elpd.shape[1] * difference.var(axis=1)),
+        "dse": np.sqrt(elpd.shape[1] * difference.var(axis=1, ddof=1)),
         "weight": stacking_weights(elpd),
         "unreliable": unreliable,
     }
+    table = _ranked(columns | ({} if unit == "cell" else {"unit": unit}), fits, -elpd.sum(axis=1))
+    table.attrs["unit"] = unit
+    return table
+
+
+def _exact_score(fit: Fit, by: str) -> criteria.Score | None:
+    """The leave-one-out score of a method that has it in closed form."""
+    known = fit._groups.get("leave_one_out")
+    if by != "loo" or known is None:
+        return None
+    return criteria.Score(known.elpd.values, known.penalty.values, np.zeros(known.elpd.size), 0.7)
+
+
+def _by_likelihood(fits: Mapping[str, Fit], by: str) -> pd.DataFrame:
+    for name, fit in fits.items():
+        require_likelihood(name, fit, by.upper())
+        if not fit.diagnostics.converged:
+            warn(f"{name} has not converged, so its {by.upper()} may be wrong.")
+    criterion = np.array([getattr(fit, by) for fit in fits.values()])
+    columns = {
+        "loglik": [fit.loglik for fit in fits.values()],
+        "p": [fit.n_parameters for fit in fits.values()],
+        by: criterion,
+        "diff": criterion - criterion.min(),
+        "weight": special.softmax(-criterion / 2),
+    }
+    return _ranked(columns, fits, criterion)
+
+
+def _ranked(columns: dict, fits: Mapping[str, Fit], loss: np.ndarray) -> pd.DataFrame:
     table = pd.DataFrame(columns, index=pd.Index(list(fits), name="model"))
-    table = table.sort_values("elpd", ascending=False, kind="stable")
+    table = table.iloc[np.argsort(loss, kind="stable")].copy()
     table.insert(0, "rank", range(len(table)))
     return table
 

@@ -1,0 +1,90 @@
+"""The order of an ARIMA model for a period index, by an information criterion and the Ljung-Box test."""
+
+import warnings
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortzoo._errors import InputError, require_choice, require_count, warn
+from mortzoo.data.grid import usable
+from mortzoo.inference.point import central_estimate
+from mortzoo.inference.result import Fit
+
+_LEVEL = 0.05
+_FEWEST = 10
+
+
+def select_arima(
+    index: Any, by: str = "aic", *, d: int = 1, max_p: int = 3, max_q: int = 3, lags: int = 10
+) -> pd.DataFrame:
+    """ARIMA(p, d, q) models with drift, indexed by (p, d, q), with the choice first.
+
+    `index` is a fit with one `kappa`, or any yearly series. Orders whose residuals pass the Ljung-Box test
+    over `lags` lags at 5% come first, each part sorted `by` "aic" or "bic". Criteria do not compare across `d`.
+    """
+    require_choice("criterion", by, ("aic", "bic"))
+    for name, count, most in (("d", d, 2), ("max_p", max_p, 8), ("max_q", max_q, 8)):
+        require_count(name, count, 0, most)
+    require_count("lags", lags)
+    changes = np.diff(_series(index), d)
+    known = changes[~np.isnan(changes)]
+    if known.size < _FEWEST or np.ptp(known) <= 1e-12 * np.abs(known).max():
+        raise InputError(
+            f"Choosing an ARIMA order needs at least {_FEWEST + d} years of an index that varies."
+        )
+    lags = min(lags, known.size // 2)
+    # Ljung-Box has lags − p − q degrees of freedom, so it cannot judge a larger model.
+    orders = [(p, d, q) for p, q in product(range(max_p + 1), range(max_q + 1)) if p + q < lags]
+    rows = {order: row for order in orders if (row := _fitted(changes, order, lags))}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["p", "d", "q"])
+    table["passes"] = table.ljung_box_p >= _LEVEL
+    if not table.passes.any():
+        warn(
+            "Every order leaves autocorrelated residuals. Try a larger d, max_p or max_q, or a later first year."
+        )
+    return table.sort_values(["passes", by], ascending=[False, True])
+
+
+def _series(index: Any) -> np.ndarray:
+    if isinstance(index, Fit):
+        kappa = central_estimate(index).get("kappa")
+        if kappa is None or kappa.dims != ("chain", "draw", "year"):
+            raise InputError("This fit has no single kappa. Give one index, as an array with a value a year.")
+        seen = usable(index.data).any([dim for dim in index.data.deaths.dims if dim != "year"])
+        index = kappa.where(seen.reindex(year=kappa.year, fill_value=True))
+    try:
+        values = np.squeeze(np.asarray(index, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"The index must be a fit or numbers, not {type(index).__name__}.") from None
+    if values.ndim != 1 or np.isinf(values).any():
+        raise InputError(f"The index must be one finite value a year, and this has shape {values.shape}.")
+    return values
+
+
+def _fitted(changes: np.ndarray, order: tuple[int, int, int], lags: int) -> dict[str, float] | None:
+    """One order's figures, unless its search fails."""
+    from statsmodels.stats.diagnostic import acorr_ljungbox
+    from statsmodels.tsa.arima.model import ARIMA
+
+    (p, _, q), known = order, ~np.isnan(changes)
+    # The search depends on the units, which a constraint on beta sets at will.
+    centre, scale = np.nanmean(changes), np.nanstd(changes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            model = ARIMA((changes - centre) / scale, order=(p, 0, q), trend="c")
+            result = model.fit(method_kwargs={"maxiter": 300}, cov_type="none")
+        except np.linalg.LinAlgError:
+            return None
+    residuals = result.standardized_forecasts_error[0, known]
+    loglik, count = result.llf - known.sum() * np.log(scale), p + q + 2
+    return {
+        "drift": centre + scale * result.params[0],
+        "sigma": scale * np.sqrt(result.params[-1]),
+        "loglik": loglik,
+        "aic": 2 * count - 2 * loglik,
+        "bic": count * np.log(known.sum()) - 2 * loglik,
+        "ljung_box_p": acorr_ljungbox(residuals, lags=[lags], model_df=p + q).lb_pvalue.item(),
+    }

@@ -1,0 +1,173 @@
+"""Maximum likelihood, with its classical refinements and its bootstraps."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mortzoo._errors import InputError, require_choice
+from mortzoo.data.grid import report_dropped
+from mortzoo.inference import bootstrap as resampling
+from mortzoo.inference.diagnostics import Diagnostics
+from mortzoo.inference.graph_mle import GraphSolver
+from mortzoo.inference.lee_carter_mle import LeeCarterSolver, is_plain
+from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.observed import observed_values, pointwise_log_likelihood
+from mortzoo.inference.penalty import cross_validate
+from mortzoo.inference.refit import refitter
+from mortzoo.inference.sample import Sample, Solution, Solver
+from mortzoo.models.evaluation import check_size
+from mortzoo.models.lee_carter import LeeCarter
+
+_REPLICATES = 1000
+# A cell fitted this far below its age's overall rate is on its way to zero.
+_VANISHING = 1e-5
+
+
+def mle(
+    job: Job,
+    *,
+    refit: str | None = None,
+    refit_age: int | None = None,
+    penalty: float | str | None = None,
+    bootstrap: str | None = None,
+) -> Estimate:
+    """The estimate as one draw, or with `bootstrap`, its `job.draws` replicates as the draws of one chain."""
+    if penalty is None:
+        penalty = "cv" if getattr(job.model, "smooth", None) else 0
+    _check(job, refit, refit_age, penalty, bootstrap)
+    adjust = refitter(job.data, refit, refit_age) if refit is not None else None
+    solver = _solver(job, penalised=penalty != 0, on_graph=bootstrap == "parametric")
+    sample, groups = solver.sample, {}
+    others = solver.surface.others if isinstance(solver, GraphSolver) else []
+    if others and bootstrap not in (None, "parametric"):
+        raise InputError(
+            f"{type(job.model).__name__} observes more than `deaths`. Use bootstrap='parametric'."
+        )
+    if isinstance(solver, GraphSolver):
+        if penalty == "cv":
+            groups["cross_validation"] = cross_validate(solver)
+            penalty = groups["cross_validation"].loglik.idxmax().item()
+        solver.penalty = float(penalty)
+
+    def adjusted(own: Sample, top: Solution) -> Solution:
+        return solver.through(adjust(own, top.predictor), top) if adjust else top
+
+    top = solver.solve(sample)
+    count, faults = solver.count(top), _faults(job, sample, top)
+    fitted = adjusted(sample, top)
+    estimate = solver.posterior([fitted])
+    loglik, cells = sample.loglik(fitted.predictor, fitted.parameter), int(sample.used.sum())
+    for other in others:
+        loglik += pointwise_log_likelihood(job.graph, other.name, estimate).sum()
+        cells += observed_values(job.graph, other.name).size
+    if cells <= count:
+        faults.append(f"It has {count:.0f} parameters for {cells} cells, so nothing measures its error.")
+    groups["statistics"] = xr.Dataset({"loglik": loglik, "n_parameters": count, "n_observations": cells})
+    groups["posterior"] = estimate
+    message = f"Maximum likelihood: log likelihood {loglik:,.2f}, {count:.5g} parameters."
+
+    if bootstrap:
+        if faults:
+            raise InputError(" ".join(["This estimate cannot be bootstrapped.", *faults]))
+        wanted = job.draws or _REPLICATES
+        check_size("The bootstrap", wanted * sum(array.size for array in estimate.values()))
+        if bootstrap == "parametric":
+            assert isinstance(solver, GraphSolver)
+            replicate = resampling.from_normal_limit(solver, fitted)
+        else:
+            redraw = (resampling.from_residuals if bootstrap == "residual" else resampling.from_law)(
+                sample, fitted
+            )
+
+            def replicate(rng: np.random.Generator) -> Solution:
+                own = redraw(rng)
+                again = solver.solve(own, top)
+                return adjusted(
+                    own, replace(again, reached=again.reached and not _vanishing(own, again).any())
+                )
+
+        kept = [solution for solution in resampling.replicates(job, replicate, wanted) if solution.reached]
+        if len(kept) < wanted / 2:
+            raise InputError(
+                "Most bootstrap samples have no finite maximum. Group ages, or use method='nuts'."
+            )
+        if len(kept) < wanted:
+            faults.append(
+                f"{wanted - len(kept):,} of {wanted:,} bootstrap samples have no finite maximum and are left "
+                "out, so the intervals are too narrow. Group ages, or use method='nuts'."
+            )
+        groups |= {"posterior": solver.posterior(kept), "estimate": estimate}
+        message += f" The draws are {len(kept):,} {bootstrap} bootstrap replicates."
+
+    verdict = Diagnostics(np.nan, np.nan, np.nan, 0, not faults, " ".join([message, *faults]))
+    settings = {"refit": refit, "refit_age": refit_age and int(refit_age), "penalty": float(penalty)}
+    return Estimate(groups, verdict, settings | {"bootstrap": bootstrap}, priors={})
+
+
+def _check(job: Job, refit: Any, refit_age: Any, penalty: Any, bootstrap: Any) -> None:
+    weight = isinstance(penalty, Real) and not isinstance(penalty, bool) and 0 <= float(penalty) < np.inf
+    if not (weight or (isinstance(penalty, str) and penalty == "cv")):
+        raise InputError(f"penalty must be 'cv' or a number of at least 0, not {penalty!r}.")
+    if penalty != 0 and job.data.sizes["age"] < 3:
+        raise InputError("A penalty on the second differences of beta needs at least three ages.")
+    if bootstrap is not None:
+        require_choice("bootstrap", bootstrap, resampling.KINDS)
+    elif job.draws is not None:
+        raise InputError(
+            "Maximum likelihood gives one estimate. For `draws`, add bootstrap='semiparametric'."
+        )
+    if refit is None and refit_age is not None:
+        raise InputError("refit_age needs refit='life_expectancy' or 'deaths'.")
+    if refit is not None and (type(job.model) is not LeeCarter or getattr(job.model, "terms", 1) != 1):
+        raise InputError("Only the kappa of a LeeCarter with one term can be refitted.")
+    if refit is not None and bootstrap == "parametric":
+        raise InputError("A refitted kappa has no normal law to draw from. Use bootstrap='semiparametric'.")
+
+
+def _solver(job: Job, *, penalised: bool, on_graph: bool) -> Solver:
+    model, data = job.model, job.data
+    if not (penalised or on_graph) and is_plain(model):
+        assert isinstance(model, LeeCarter)
+        deaths, exposure = (data.variables[name].values for name in ("deaths", "exposure"))
+        used = ~np.isnan(deaths) & (exposure > 0)
+        by_age = model.likelihood == "negbin_by_age"
+        groups = np.arange(len(deaths)) if by_age else np.zeros(len(deaths), dtype=int)
+        sample = Sample(model.likelihood, np.where(used, deaths, 0), np.where(used, exposure, 0), groups)
+        # Whatever the graph would refuse or have to fill in is left to it.
+        regular = min(used.sum(axis=0).min(), used.sum(axis=1).min() - 1) >= 2
+        regular &= model.constraint != "jump_off" or sample.deaths[:, -1].all()
+        regular &= model.likelihood != "normal" or sample.deaths[used].all()
+        regular &= model.likelihood != "binomial" or (sample.deaths <= sample.base).all()
+        if regular:
+            if not used.all():
+                report_dropped(data)
+            return LeeCarterSolver(model, data, sample)
+    return GraphSolver(job, penalised=penalised)
+
+
+def _vanishing(sample: Sample, solution: Solution) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        overall = np.maximum(sample.deaths.sum(axis=1), 0.5) / sample.base.sum(axis=1)
+        return (
+            sample.used & (sample.deaths == 0) & (solution.predictor < np.log(_VANISHING * overall)[:, None])
+        )
+
+
+def _faults(job: Job, sample: Sample, solution: Solution) -> list[str]:
+    vanishing = np.argwhere(_vanishing(sample, solution).reshape(job.data.deaths.shape))
+    if len(vanishing):
+        place = zip(job.data.deaths.dims, vanishing[0], strict=True)
+        return [
+            f"The likelihood has no finite maximum: deaths are so few that the rate at "
+            f"{', '.join(f'{dim} {job.data[dim].values[i]}' for dim, i in place)} goes to zero. "
+            "Group or leave out ages, or use method='nuts'."
+        ]
+    if not solution.reached:
+        return [
+            "The maximum was not reached: the data may not identify this model. "
+            "Try a simpler one, or method='nuts'."
+        ]
+    return []
