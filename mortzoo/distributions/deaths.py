@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.dist_math import check_parameters, normal_lcdf
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from mortzoo.kernels.bilinear import FEWEST_DEATHS
 from mortzoo.kernels.gamma_ratio import log_gamma_ratio
 
 #: Poisson generators overflow beyond this mean, which only a wild prior draw reaches.
@@ -103,3 +104,69 @@ class NegativeBinomialDeaths(Deaths):
         logp = _count_terms(value, log_rate, exposure) + log_gamma_ratio(value, size, pt)
         logp -= (value + size) * pt.log1p(exposure * pt.exp(log_rate) / size)
         return check_parameters(logp, dispersion >= 0, msg="dispersion >= 0")
+
+
+class BinomialDeathsRV(DeathsRV):
+    name = "binomial_deaths"
+    extended_signature = "[rng],[size],(),()->[rng],()"
+    _print_name = ("BinomialDeaths", "\\operatorname{BinomialDeaths}")
+
+    @classmethod
+    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
+        logit, lives = parameters
+        # Rounding at random keeps the mean of a fractional number of lives.
+        rng, nudge = pt.random.uniform(size=size, rng=rng, return_next_rng=True)
+        whole = pt.floor(lives + nudge).astype("int64")
+        return pt.random.binomial(whole, pt.sigmoid(logit), size=size, rng=rng, return_next_rng=True)
+
+
+class BinomialDeaths(Deaths):
+    """Deaths among `lives`, the initial exposure."""
+
+    rv_type = BinomialDeathsRV
+    rv_op = BinomialDeathsRV.rv_op
+
+    @classmethod
+    def dist(cls, logit: Any, lives: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist([logit, lives], **kwargs)
+
+    def support_point(rv: Any, size: Any, predictor: Any, exposure: Any, *rest: Any) -> TensorVariable:
+        return pt.full_like(rv, exposure * pt.sigmoid(predictor))
+
+    def logp(value: Any, logit: Any, lives: Any) -> TensorVariable:
+        ways = pt.gammaln(lives + 1) - pt.gammaln(value + 1) - pt.gammaln(lives - value + 1)
+        return pt.switch(value <= lives, ways + value * logit - lives * pt.softplus(logit), -np.inf)
+
+
+class LogNormalDeathsRV(DeathsRV):
+    name = "log_normal_deaths"
+    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    _print_name = ("LogNormalDeaths", "\\operatorname{LogNormalDeaths}")
+
+    @classmethod
+    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
+        log_rate, exposure, noise = parameters
+        rng, crude = pt.random.lognormal(log_rate, noise, size=size, rng=rng, return_next_rng=True)
+        return rng, pt.switch(exposure * crude < FEWEST_DEATHS, 0, exposure * crude)
+
+
+class LogNormalDeaths(Deaths):
+    """Deaths whose log crude rate is normal with sd `noise`, and are recorded as none below a half.
+
+    The density is per death, so it stands on the same scale as the probability of a count.
+    """
+
+    rv_type = LogNormalDeathsRV
+    rv_op = LogNormalDeathsRV.rv_op
+    support_point = Deaths.support_point
+
+    @classmethod
+    def dist(cls, log_rate: Any, exposure: Any, noise: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist([log_rate, exposure, noise], **kwargs)
+
+    def logp(value: Any, log_rate: Any, exposure: Any, noise: Any) -> TensorVariable:
+        seen = pt.maximum(value, FEWEST_DEATHS)
+        z = (pt.log(seen / exposure) - log_rate) / noise
+        density = -pt.sqr(z) / 2 - pt.log(noise) - pt.log(seen * np.sqrt(2 * np.pi))
+        logp = pt.switch(value < FEWEST_DEATHS, normal_lcdf(0, 1, z), density)
+        return check_parameters(logp, noise > 0, msg="noise > 0")

@@ -2,19 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
+from scipy import special
 
+from mortzoo.data.exposure import initial_exposure
+from mortzoo.data.grid import refuse_cells
 from mortzoo.distributions.deaths import (
     LARGEST_MEAN,
     SMALLEST_DISPERSION,
+    BinomialDeaths,
+    LogNormalDeaths,
     NegativeBinomialDeaths,
     PoissonDeaths,
 )
 from mortzoo.distributions.prior import Prior
-from mortzoo.kernels.bilinear import BilinearLikelihood, NegativeBinomialBilinear, PoissonBilinear
+from mortzoo.kernels.bilinear import (
+    FEWEST_DEATHS,
+    BilinearLikelihood,
+    BinomialBilinear,
+    NegativeBinomialBilinear,
+    NormalBilinear,
+    PoissonBilinear,
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,10 @@ class Likelihood:
     dims: str | None = None
     #: The central death rate that a predictor stands for.
     rate: Callable[[Any], Any] = pt.exp
+    #: The predictor that stands for a central rate, in NumPy.
+    link: Callable[[Any], Any] = np.log
+    #: The exposure that `distribution` takes, from the data. `kernel` and `simulate` take the central one.
+    exposure: Callable[[xr.Dataset], xr.DataArray] = itemgetter("exposure")
 
 
 def _poisson(rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -43,6 +61,26 @@ def _negative_binomial(
     return _poisson(rng, rate * rng.gamma(1 / scale, scale, size=rate.shape), exposure)
 
 
+def _binomial(rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    # As many lives as are expected to live that exposure, rounded at random.
+    lives = np.minimum(exposure / special.exprel(-rate), LARGEST_MEAN)
+    return rng.binomial(np.floor(lives + rng.random(lives.shape)).astype("int64"), -np.expm1(-rate))
+
+
+def _lives(data: xr.Dataset) -> xr.DataArray:
+    lives = initial_exposure(data)
+    advice = "The binomial likelihood cannot fit them: drop those ages or use another likelihood."
+    refuse_cells(data.deaths > lives, "More deaths than initial exposure", advice)
+    return lives
+
+
+def _log_normal(
+    rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    deaths = rate * exposure * np.exp(noise * rng.standard_normal(rate.shape))
+    return np.where(deaths < FEWEST_DEATHS, 0, deaths)
+
+
 # √dispersion is the extra noise in a cell's rate: 5% at the median, and 0.5% to 40% with 95% probability.
 _DISPERSION = {"dispersion": Prior("LogNormal", mu=-6, sigma=2.25)}
 
@@ -51,5 +89,17 @@ LIKELIHOODS = {
     "negbin": Likelihood(NegativeBinomialDeaths, NegativeBinomialBilinear(), _negative_binomial, _DISPERSION),
     "negbin_by_age": Likelihood(
         NegativeBinomialDeaths, NegativeBinomialBilinear(), _negative_binomial, _DISPERSION, dims="age"
+    ),
+    # With q = 1 − exp(−m), as in the life tables, the rate is softplus(logit q).
+    "binomial": Likelihood(
+        BinomialDeaths,
+        BinomialBilinear(),
+        _binomial,
+        rate=pt.softplus,
+        link=lambda rate: np.log(np.expm1(rate)),
+        exposure=_lives,
+    ),
+    "normal": Likelihood(
+        LogNormalDeaths, NormalBilinear(), _log_normal, {"noise": Prior("LogNormal", mu=-2.5, sigma=1.1)}
     ),
 }

@@ -13,6 +13,9 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 from mortzoo.models.evaluation import evaluate_constants
 from mortzoo.models.graph import Observation, notes
 
+# The work grows as the square of their number, and past this a looked-up table is quicker.
+_MOST_GROUPS = 8
+
 
 def fused_logp(graph: pm.Model) -> TensorVariable:
     """The same density as ``graph.logp()``, with each noted observation computed by its kernel."""
@@ -49,6 +52,15 @@ def _is_vector(variable: TensorVariable) -> bool:
     return _is_row(variable) or all(variable.type.broadcastable[:-1])
 
 
+def _groups(term: TensorVariable, factors: list[TensorVariable]) -> int | None:
+    """For a product of an age and a year vector in each of a few groups, their number."""
+    columns = [factor for factor in factors if not _is_row(factor)]
+    if term.ndim != 3 or not all(column.type.broadcastable[1] for column in columns):
+        return None
+    groups = pt.mul(*columns).type.shape[0]
+    return groups if groups and groups <= _MOST_GROUPS else None
+
+
 def _split(predictor: TensorVariable) -> _Terms:
     terms = _Terms()
     for term in _operands(predictor, ps.Add):
@@ -59,6 +71,12 @@ def _split(predictor: TensorVariable) -> _Terms:
             rows = [factor for factor in factors if _is_row(factor)]
             terms.rows.append(pt.mul(*rows) if rows else pt.ones((1,) * term.ndim))
             terms.columns.append(pt.mul(*(factor for factor in factors if not _is_row(factor))))
+        elif groups := _groups(term, factors):
+            # A product within each group is one product a group, with loadings of zero in the others.
+            rows = pt.mul(*(factor for factor in factors if _is_row(factor)), np.ones((1, 1, 1)))
+            columns = pt.mul(*(factor for factor in factors if not _is_row(factor)))
+            terms.rows.extend(rows * own[:, None, None] for own in np.eye(groups))
+            terms.columns.extend(columns[group] for group in range(groups))
         else:
             terms.others.append(term)
     return terms

@@ -10,6 +10,10 @@ from scipy import special
 from mortzoo.kernels.gamma_ratio import digamma_difference, log_gamma_ratio
 from mortzoo.kernels.kernel import Kernel
 
+#: The normal likelihood knows of a smaller count only that it is below this.
+FEWEST_DEATHS = 0.5
+_LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
+
 
 class BilinearLikelihood(Kernel):
     """The log likelihood of a grid with predictor level[x] + Σ rows[k, x]·columns[k, t] + table[index[x, t]].
@@ -118,3 +122,39 @@ class NegativeBinomialBilinear(BilinearLikelihood):
         residual = (deaths - mean) / (1 + mean / size)
         logp = log_gamma_ratio(deaths, size) + deaths * eta - (deaths + size) * log_mean
         return logp, residual, size * (log_mean - digamma_difference(deaths, size)) + residual
+
+
+class BinomialBilinear(BilinearLikelihood):
+    """The predictor is logit q. The exposure is central, as for the others; half the deaths are added here."""
+
+    family = "Binomial"
+
+    def cells(self, eta: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, log_parameter: Any) -> tuple:
+        lives = exposure + deaths / 2
+        residual = deaths - lives * special.expit(eta)
+        return deaths * eta - lives * special.softplus(eta), residual, np.zeros_like(residual)
+
+    def constant(self, deaths: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        lives = exposure + deaths / 2
+        return special.gammaln(lives + 1) - special.gammaln(deaths + 1) - special.gammaln(lives - deaths + 1)
+
+
+class NormalBilinear(BilinearLikelihood):
+    """The parameter is the sd of the log crude rate. The density is that of the deaths, not of their log."""
+
+    family = "Normal"
+
+    def cells(self, eta: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, log_parameter: Any) -> tuple:
+        used, inverse = exposure > 0, np.exp(-log_parameter)
+        z = (np.log(np.maximum(deaths, FEWEST_DEATHS) / np.where(used, exposure, 1)) - eta) * inverse
+        logp, pull, slope = -(z**2) / 2 - log_parameter, z, z**2 - 1
+        censored = deaths < FEWEST_DEATHS
+        if np.any(censored):
+            log_cdf = special.log_ndtr(z)
+            hazard = np.exp(-(z**2) / 2 - _LOG_ROOT_TWO_PI - log_cdf)
+            pairs = ((log_cdf, logp), (-hazard, pull), (-hazard * z, slope))
+            logp, pull, slope = (np.where(censored, used * below, seen) for below, seen in pairs)
+        return logp, pull * inverse, slope
+
+    def constant(self, deaths: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        return (deaths >= FEWEST_DEATHS) * (-np.log(np.maximum(deaths, FEWEST_DEATHS)) - _LOG_ROOT_TWO_PI)

@@ -38,6 +38,10 @@ class Notes:
     observations: dict[str, Observation] = field(default_factory=dict)
     #: For other observed variables, a faster expression of their summed log density, built on a kernel.
     fused: dict[str, TensorVariable] = field(default_factory=dict)
+    #: An expression that stands in for an observed variable's pointwise log likelihood, in the same shape.
+    scored: dict[str, TensorVariable] = field(default_factory=dict)
+    #: What one scored entry of "deaths" is.
+    unit: str = "cell"
     #: For each observed variable, the age, year and so on of its entries.
     labels: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
@@ -87,6 +91,7 @@ def observe(
             return values.squeeze()
         return pt.broadcast_to(values, used.shape).reshape((used.size,))[np.flatnonzero(used)]
 
+    at_risk = likelihood.exposure(data).broadcast_like(data.deaths).values[used]
     return likelihood.distribution(
-        name, by_cell(predictor), exposure[used], *map(by_cell, parameters), observed=deaths[used], dims=dim
+        name, by_cell(predictor), at_risk, *map(by_cell, parameters), observed=deaths[used], dims=dim
     )

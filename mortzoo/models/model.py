@@ -17,7 +17,7 @@ from mortzoo.distributions.likelihoods import LIKELIHOODS
 from mortzoo.distributions.prior import Dims, Prior, show
 from mortzoo.models.evaluation import evaluate, flat_draws, labelled
 from mortzoo.models.graph import new_graph, notes, observe
-from mortzoo.models.priors import Priors, create_variable, require_positive
+from mortzoo.models.priors import Priors, create_variable, require_correlation, require_positive
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Model:
     def build(self, data: xr.Dataset) -> pm.Model:
         """The model on these data, as an ordinary PyMC model."""
         grid = self._grid(data)
-        report_dropped(grid)
+        self._report(grid)
         likelihood = LIKELIHOODS[self.likelihood]
         with new_graph(grid) as graph:
             predictor = pt.atleast_Nd(self.log_rate(), n=len(self.dims))
@@ -113,6 +113,10 @@ class Model:
         """The checked data that a fit keeps. Applied to its own result, it changes nothing."""
         return to_grid(data, self.dims)
 
+    def _report(self, grid: xr.Dataset) -> None:
+        """Warn of the cells that drop out of the likelihood."""
+        report_dropped(grid)
+
     def _default_method(self) -> str:
         return "nuts"
 
@@ -129,6 +133,12 @@ class Model:
         for chain, values in enumerate(rate.values):
             deaths[chain] = likelihood.simulate(rng, values, *(array[chain] for array in arrays))
         return rate.copy(deep=False, data=deaths)
+
+    def _correlation(self, name: str, dims: Dims = None) -> TensorVariable:
+        """As `prior`, for a variable that lies between −1 and 1."""
+        variable = self.prior(name, dims)
+        require_correlation(notes().priors[name], name)
+        return variable
 
     def _resolved_prior(self, name: str) -> Any:
         require_choice("prior", name, self.priors)

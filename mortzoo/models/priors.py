@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import IntervalTransform
+from pymc.logprob.transforms import IntervalTransform, LogTransform
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
@@ -98,22 +98,40 @@ def create_variable(prior: Any, name: str, dims: Dims) -> TensorVariable:
         ) from error
 
 
-def require_positive(prior: Any, name: str) -> None:
-    """Refuse a prior that plainly puts weight on negative values."""
+def _support(prior: Any, name: str) -> tuple[float, float] | None:
+    """The bounds of a variable of the current graph, where its prior makes them plain."""
     graph = pm.modelcontext(None)
     variable = graph[name]
-    lowest: Any = 0
     if is_fixed(prior):
-        lowest = prior
-    elif isinstance(prior, Prior):
-        transform = graph.rvs_to_transforms.get(variable)
-        if isinstance(transform, IntervalTransform):
-            bound = transform.args_fn(*variable.owner.inputs)[0]
-            lowest = -np.inf if bound is None else evaluate_constants(graph, pt.as_tensor(bound), otherwise=0)
-        elif transform is None and variable.dtype.startswith("float") and "Mixture" not in prior.name:
-            lowest = -np.inf
-    if np.min(lowest) < 0:
+        return np.min(prior), np.max(prior)
+    if not isinstance(prior, Prior):
+        return None
+    transform = graph.rvs_to_transforms.get(variable)
+    if isinstance(transform, IntervalTransform):
+        lower, upper = (
+            end if bound is None else evaluate_constants(graph, pt.as_tensor(bound), otherwise=0)
+            for bound, end in zip(transform.args_fn(*variable.owner.inputs), (-np.inf, np.inf), strict=True)
+        )
+        return np.min(lower), np.max(upper)
+    if transform is None and variable.dtype.startswith("float") and "Mixture" not in prior.name:
+        return -np.inf, np.inf
+    return (0, np.inf) if isinstance(transform, LogTransform) else None
+
+
+def require_positive(prior: Any, name: str) -> None:
+    """Refuse a prior that plainly puts weight on negative values."""
+    if (support := _support(prior, name)) and support[0] < 0:
         raise InputError(
             f"{name} must be positive, but its prior {show(prior)} allows negative values. "
             "Try HalfNormal, Gamma, LogNormal or TruncatedNormal with lower=0."
+        )
+
+
+def require_correlation(prior: Any, name: str) -> None:
+    """Refuse a prior that plainly puts weight outside (−1, 1)."""
+    reach = np.abs(_support(prior, name) or 0).max()
+    if reach > 1 or (reach == 1 and is_fixed(prior)):
+        raise InputError(
+            f"{name} must lie strictly between -1 and 1, but its prior {show(prior)} allows other values. "
+            "Try Uniform(-1, 1), Beta, or TruncatedNormal with both bounds."
         )

@@ -64,6 +64,58 @@ struct NegativeBinomial {
     }
 };
 
+// The predictor is logit q. The exposure is central, so half the deaths are added to it.
+struct Binomial {
+    static double row(npy_intp n, double *__restrict eta, double *__restrict logp, const double *deaths,
+                      const double *exposure, double) {
+#pragma omp simd
+        for (npy_intp t = 0; t < n; t++) {
+            const double lives = exposure[t] + deaths[t] / 2, odds = vector_exp(-std::fabs(eta[t]));
+            logp[t] = deaths[t] * eta[t] - lives * ((eta[t] > 0 ? eta[t] : 0) + vector_log1p(odds));
+            eta[t] = deaths[t] - lives * (eta[t] > 0 ? 1 : odds) / (1 + odds);
+        }
+        return 0;
+    }
+};
+
+// The log of the crude rate is normal. Fewer than half a death counts as the event "fewer than half".
+struct Normal {
+    static double log_cdf(double z) {
+        if (z > -35) return std::log(0.5 * std::erfc(-z * 0.7071067811865476));
+        const double w = 1 / (z * z);
+        return log_pdf(z) - std::log(-z) + std::log1p(-w * (1 - 3 * w * (1 - 5 * w * (1 - 7 * w))));
+    }
+    static double log_pdf(double z) { return -z * z / 2 - 0.9189385332046728; }
+
+    static double row(npy_intp n, double *__restrict eta, double *__restrict logp, const double *deaths,
+                      const double *exposure, double log_sd) {
+        const double inverse = vector_exp(-log_sd);
+        double slope = 0;
+#pragma omp simd
+        for (npy_intp t = 0; t < n; t++) {
+            const double top = deaths[t] < 0.5 ? 0.5 : deaths[t], bottom = exposure[t] > 0 ? exposure[t] : 1;
+            const double size = vector_log1p(std::fabs(top - bottom) / (top < bottom ? top : bottom));
+            eta[t] = ((top < bottom ? -size : size) - eta[t]) * inverse;
+        }
+        for (npy_intp t = 0; t < n; t++) {
+            const double z = eta[t];
+            if (deaths[t] >= 0.5) {
+                logp[t] = -z * z / 2 - log_sd;
+                eta[t] = z * inverse;
+                slope += z * z - 1;
+            } else if (exposure[t] > 0) {
+                logp[t] = log_cdf(z);
+                const double hazard = std::exp(log_pdf(z) - logp[t]);
+                eta[t] = -hazard * inverse;
+                slope -= hazard * z;
+            } else {
+                logp[t] = eta[t] = 0;
+            }
+        }
+        return slope;
+    }
+};
+
 // Each cell's log density alone, for predictors stacked one grid above another.
 template <typename Family>
 static int cell_densities(Doubles predictor, Doubles log_parameter, Doubles deaths, Doubles exposure, Doubles logp) {
