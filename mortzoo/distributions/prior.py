@@ -8,17 +8,21 @@ from functools import cache
 from types import MappingProxyType
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.distributions.gamma_process import AutoregressiveGammaProcess
+from mortzoo.distributions.log_gamma import LogGamma
+from mortzoo.distributions.smooth import SmoothLogNormal, SmoothNormal
 from mortzoo.distributions.von_mises_fisher import VonMisesFisher
 
 Dims = str | tuple[str, ...] | None
 
-_OURS = (VonMisesFisher,)
+_OURS = (VonMisesFisher, AutoregressiveGammaProcess, LogGamma, SmoothNormal, SmoothLogNormal)
 # These take code, which a Prior cannot hold.
 _NOT_PRIORS = {
     "Continuous",
@@ -57,6 +61,14 @@ class FromData:
 
     def __repr__(self) -> str:
         return f"<{self.description}>"
+
+    def __reduce__(self) -> tuple:
+        # Lets a model go to another process although `compute` is a lambda.
+        return _restore_from_data, (self.description, cloudpickle.dumps(self.compute))
+
+
+def _restore_from_data(description: str, compute: bytes) -> FromData:
+    return FromData(description, cloudpickle.loads(compute))
 
 
 class Prior:

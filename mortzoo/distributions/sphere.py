@@ -42,7 +42,7 @@ class SphereTransform(Transform):
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         point = self._reflect(pt.as_tensor(value))
-        return point[..., 1:] / (self._scale * (1 + self._pole * point[..., :1]))
+        return point[..., 1:] / (self._scale * (1 + self._pole * point[..., 0, None]))
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         value = pt.as_tensor(value)
@@ -76,7 +76,7 @@ class PolarTransform(Transform):
         return pt.concatenate([self.chart.forward(direction), pt.switch(usable, pt.log(length), 0)], axis=-1)
 
     def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self.chart.backward(value[..., :-1]) * pt.exp(value[..., -1:])
+        return self.chart.backward(value[..., :-1]) * pt.exp(value[..., -1])[..., None]
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         return self.chart.log_jac_det(value[..., :-1]) + self.chart.centre.size * value[..., -1]

@@ -1,6 +1,6 @@
 """Arrays that are computed when first read, so that a fit stays small until it is asked for more."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 
 import numpy as np
@@ -25,7 +25,9 @@ class _Deferred(BackendArray):
         return _Deferred, (self._whole().copy, self.shape)
 
 
-def deferred(dims: Sequence[str], shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> xr.Variable:
+def deferred(
+    dims: Sequence[Hashable], shape: tuple[int, ...], compute: Callable[[], np.ndarray]
+) -> xr.Variable:
     return xr.Variable(
         dims, indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_Deferred(compute, shape)))
     )

@@ -38,6 +38,8 @@ _METHODS = {
     "map": {"CauseOfDeath": "cause_estimators:maximum_a_posteriori"},
     "moments": {"CauseOfDeath": "cause_estimators:moments"},
 }
+#: What a class adds to the estimate of any method, as a function of the Job and the Estimate.
+_FINISHERS = {"CauseOfDeath": "cause_factors:complete"}
 MAX_DRAWS, MAX_CHAINS = 1_000_000, 64
 _LIBRARIES = ("mortzoo", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "xarray")
 
@@ -94,6 +96,9 @@ def fit(
     # Threads gain nothing on matrices this small, and would make the draws depend on their number.
     with _thread_pools().limit(limits=1):
         estimate = estimator(job, **options)
+        for kind in type(model).__mro__:
+            if kind.__name__ in _FINISHERS:
+                estimate = resolve_name(f"mortzoo.inference.{_FINISHERS[kind.__name__]}")(job, estimate)
     if not estimate.diagnostics.converged:
         warn(estimate.diagnostics.message, ConvergenceWarning)
     return Fit(

@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
 from mortzoo.inference.program import Program
-from mortzoo.models.evaluation import numpy_function
+from mortzoo.models.evaluation import INLINE, numpy_function
 
 # Rewrites look for these, as in x**2 and log(1 + x), so they stay in the graph.
 _LITERALS = {0, 1, -1, 2, -2, 0.5, -0.5, np.inf, -np.inf}
@@ -40,12 +40,16 @@ def _differentiate(logp: TensorVariable, x: TensorVariable) -> list[TensorVariab
     logp = rewrite_graph(logp, include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch))
     logp = rewrite_graph(logp, include=("canonicalize", "stabilize"))
     # The second pass keeps the unused branch of a switch from putting NaN in the gradient.
-    return rewrite_graph([logp, pt.grad(logp, x)], include=("canonicalize", "stabilize"))
+    outputs = rewrite_graph(
+        [logp, pt.grad(logp, x, disconnected_inputs="ignore")], include=("canonicalize", "stabilize")
+    )
+    return rewrite_graph(outputs, include=(), custom_rewrite=INLINE)
 
 
 def _lift_constants(logp: TensorVariable, x: TensorVariable, example: np.ndarray) -> tuple[Any, dict]:
     """Work out what does not depend on x, and make inputs of it, so that the graph holds none of it."""
-    varying, fixed = {x}, {}
+    varying = {x}
+    fixed: dict[TensorVariable, None] = {}  # an ordered set
     for node in toposort([logp]):
         if not isinstance(node.op, Shape | Shape_i) and not varying.isdisjoint(node.inputs):
             varying.update(node.outputs)

@@ -9,11 +9,13 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from mortzoo._errors import InputError
+from mortzoo.inference.coordinates import soften_dispersion
 from mortzoo.inference.density import Density
 from mortzoo.inference.diagnostics import diagnose
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.parallel import run_chains
 from mortzoo.inference.whitening import Whitened, whiten
+from mortzoo.models.evaluation import check_size
 
 _DRAWS, _MAX_DRAWS, _TUNE = 1000, 8000, 300
 # After a divergence the run is thrown away and made again with the next, more cautious, target.
@@ -35,7 +37,10 @@ _STATS = {
 def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
     if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    whitened = whiten(Density(job.graph, job.model._start(job.data)))
+    soften_dispersion(job.graph)
+    density = Density(job.graph, job.model._start(job.data))
+    check_size("The posterior", job.chains * (job.draws or _DRAWS) * density.start.size)
+    whitened = whiten(density)
     tune = job.tune or _TUNE
     targets = _TARGETS if target_accept is None else (target_accept,)
 
@@ -48,7 +53,7 @@ def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
             run_chains(chains, tune + draws, cores=job.cores, label=label, progress=job.progress), "chain"
         )
 
-    discarded = []
+    discarded: list[int] = []
     for target in targets:
         may_restart = target != targets[-1]
         label = "Sampling again with smaller steps" if discarded else "Sampling"

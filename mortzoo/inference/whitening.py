@@ -3,7 +3,7 @@
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, special
 
 from mortzoo.inference.density import Density
 from mortzoo.inference.mode import curvature, find_mode
@@ -12,6 +12,8 @@ from mortzoo.kernels.transport import TransportForward, TransportPullback
 _PROBE = 0.1  # how far a scale is moved, in its unconstrained units, to see what that does
 _LARGEST_MOVE = 1.5
 _MAX_ROUNDS = 15
+_SHARE_BINS = special.expit(np.arange(-5, 5.0))
+_NO_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Transport:
     exponent: np.ndarray
     share: np.ndarray
     drift: np.ndarray
+    knot: np.ndarray
     pull: np.ndarray
 
 
@@ -61,24 +64,28 @@ def whiten(density: Density) -> Whitened:
     """Alternate between the mode at fixed scales and the scales' Laplace-approximate marginal mode."""
     scales = density.scales()
     x, basis = density.start, 0.01 * np.eye(scales.size)[~scales]
+    uncertainty = np.ones(scales.sum())
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_ROUNDS):
+        for round_ in range(_MAX_ROUNDS):
             x, basis = find_mode(density, x, basis)
-            whitened = Whitened(density, _transport(density, x, basis, scales))
+            whitened = Whitened(density, _transport(density, x, basis, scales, uncertainty))
             if not scales.any():
                 return whitened
             offset, scale_basis = _best_scales(whitened, int(scales.sum()))
-            if np.abs(np.linalg.solve(scale_basis, offset)).max() < 0.3:
+            uncertainty = np.linalg.norm(scale_basis, axis=1)
+            if round_ and np.abs(np.linalg.solve(scale_basis, offset)).max() < 0.3:
                 break
             x = whitened.unwhiten(np.concatenate([np.zeros(len(basis)), offset]))
     return Whitened(density, replace(whitened.transport, scale_basis=scale_basis))
 
 
-def _transport(density: Density, x: np.ndarray, basis: np.ndarray, scales: np.ndarray) -> Transport:
+def _transport(
+    density: Density, x: np.ndarray, basis: np.ndarray, scales: np.ndarray, uncertainty: np.ndarray
+) -> Transport:
     """Measure how each scale changes the curvature and the slope at the mode, and undo that."""
     axes = np.eye(x.size)[scales]
     count, size = len(axes), len(basis)
-    exponent, slopes, pull = np.full(count, -2.0), np.zeros((count, size, size)), np.zeros((count, size))
+    exponent, slopes, forces = np.full(count, -2.0), np.zeros((count, size, size)), np.zeros((count, size))
     trace = np.trace(curvature(density, x, basis)[2]) if count else 0
     for j, direction in enumerate(axes):
         _, gradient_up, hessian_up = curvature(density, x + _PROBE * direction, basis)
@@ -89,16 +96,38 @@ def _transport(density: Density, x: np.ndarray, basis: np.ndarray, scales: np.nd
             exponent[j] = np.copysign(np.clip(abs(measured), 0.5, 3), measured)
         span = 2 * np.sinh(exponent[j] * _PROBE) / exponent[j]
         slopes[j] = np.nan_to_num((hessian_up - hessian_down) / span, posinf=0, neginf=0)
-        pull[j] = np.nan_to_num((gradient_up - gradient_down) / span, posinf=0, neginf=0)
-    # Unequal weights keep apart the directions that belong to different scales.
-    weights = np.linspace(1, 2, count) / exponent
-    rotation = linalg.eigh(np.tensordot(weights, slopes, 1), driver="evd")[1].T if count else np.eye(size)
-    slope = ((rotation @ slopes) * rotation).sum(axis=-1)
-    share = np.clip(slope / exponent[:, None], 0, 1)
-    drift = slope - share * exponent[:, None]
+        forces[j] = np.nan_to_num((gradient_up - gradient_down) / span, posinf=0, neginf=0)
+    shares = slopes / exponent[:, None, None]
+    # One set of directions must serve every scale, so the least certain have most say in choosing it.
+    # Weights that are never equal keep apart the directions of different scales.
+    weights = np.linspace(1, 1.5, count) * uncertainty**2
+    rotation = linalg.eigh(np.tensordot(weights, shares, 1), driver="evd")[1].T if count else np.eye(size)
+    own = ((rotation @ shares) * rotation).sum(axis=-1)
+    share = np.clip(own, 0, 1)
+    knot, pull = np.zeros((count, _SHARE_BINS.size + 2)), np.zeros((count, _SHARE_BINS.size + 2, size))
+    for j in range(count):
+        knot[j], pull[j] = _mean_path(shares[j], forces[j])
     return Transport(
-        x, np.vstack([rotation @ basis, axes]), np.eye(count), exponent, share, drift, pull @ rotation.T
+        centre=x,
+        basis=np.vstack([rotation @ basis, axes]),
+        scale_basis=np.eye(count),
+        exponent=exponent,
+        share=share,
+        drift=(own - share) * exponent[:, None],
+        knot=knot,
+        pull=pull @ rotation.T,
     )
+
+
+def _mean_path(shares: np.ndarray, force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How the mode moves with one scale: its force, split over groups of directions of like prior share."""
+    values, vectors = linalg.eigh(shares, driver="evd")
+    parts = vectors.T @ force
+    member = np.digitize(values, [_NO_SHARE, *_SHARE_BINS]) == np.arange(_SHARE_BINS.size + 2)[:, None]
+    weight = member * parts**2
+    knots = weight @ np.clip(values, 0, 1) / np.maximum(weight.sum(axis=1), 1e-300)
+    knots[0] = 0.5  # where the prior has no share, any force is not Gaussian: keep its effect bounded
+    return knots, (member * parts) @ vectors.T
 
 
 def _best_scales(whitened: Whitened, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -100,6 +100,10 @@ class Kernel(COp):
         # These let loops vectorise while NaN and infinity keep their meaning, unlike -ffast-math.
         return ["-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
 
+    def c_no_compile_args(self, **kwargs: Any) -> list[str]:
+        # PyMC adds these on import, and a kernel could then not catch a failed allocation.
+        return ["-fno-exceptions", "-fno-unwind-tables", "-fno-asynchronous-unwind-tables"]
+
     def c_code_cache_version(self) -> tuple[int, ...]:
         text = "".join([*self.c_support_code(), self._call(list(self.inputs), list(self.outputs), "")])
         return (int(hashlib.sha256(text.encode()).hexdigest()[:12], 16),)

@@ -43,7 +43,9 @@ FORMULAS = {
     "OR": Formula(2, "a > b ? a : b", np.logical_or),
     "Invert": Formula(1, "1 - a", np.logical_not),
     "Switch": Formula(3, "a != 0 ? b : c", np.where),
-    "Clip": Formula(3, "a < b ? b : a > c ? c : a", np.clip),
+    "Clip": Formula(
+        3, "a < b ? b : a > c ? c : a", lambda a, b, c: np.where(a < b, b, np.where(a > c, c, a))
+    ),
     "IsNan": Formula(1, "a != a", np.isnan),
     "IsInf": Formula(1, "std::fabs(a) == INFINITY", np.isinf),
     "Neg": Formula(1, "-a", np.negative),

@@ -5,10 +5,10 @@ i is stretched and moved as its Gaussian approximation would be at that δ. With
 and q_ji = 1 + share_ji (u_j − 1):
 
     spread_i = Π_j (q_ji·exp(drift_ji·δ_j))^(−1/2)
-    w_i = spread_i·z_i + Σ_j pull_ji (u_j − 1) / (exponent_j·q_ji)
+    w_i = spread_i·z_i + Σ_jc pull_jci (u_j − 1) / (exponent_j (1 + knot_jc (u_j − 1)))
     x = centre + basisᵀ·(w, δ)
 
-Any shares in [0, 1] give a bijection, so the basis can be single precision at no cost in accuracy.
+Any shares and knots in [0, 1] give a bijection, so the basis can be single precision at no cost in accuracy.
 """
 
 from typing import ClassVar
@@ -23,7 +23,8 @@ _SHAPE = {
     "exponent": ("float64", 1),
     "share": ("float64", 2),
     "drift": ("float64", 2),
-    "pull": ("float64", 2),
+    "knot": ("float64", 2),
+    "pull": ("float64", 3),
 }
 
 
@@ -38,13 +39,15 @@ class TransportForward(Kernel):
     }
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        z, centre, basis, scale_basis, exponent, share, drift, pull = inputs
+        z, centre, basis, scale_basis, exponent, share, drift, knot, pull = inputs
         free = share.shape[1]
         delta = scale_basis @ z[free:]
         u = np.exp(exponent * delta)[:, None]
         q = 1 - share + share * u
         log_spread = -0.5 * (np.log(q).sum(axis=0) + delta @ drift)
-        w = np.exp(log_spread) * z[:free] + (pull * (u - 1) / (exponent[:, None] * q)).sum(axis=0)
+        w = np.exp(log_spread) * z[:free] + np.tensordot(
+            (u - 1) / exponent[:, None] / (1 - knot + knot * u), pull
+        )
         return centre + np.concatenate([w, delta]) @ basis, log_spread.sum(), np.exp(log_spread)
 
 
@@ -57,12 +60,13 @@ class TransportPullback(Kernel):
     outputs: ClassVar = {"by_z": ("float64", ("z.size",))}
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        gradient, z, spread, basis, scale_basis, exponent, share, drift, pull = inputs
+        gradient, z, spread, basis, scale_basis, exponent, share, drift, knot, pull = inputs
         free = spread.size
         by_w = basis @ gradient
         by_free = by_w[:free] * spread
         u = np.exp(exponent * (scale_basis @ z[free:]))[:, None]
         q = 1 - share + share * u
         stretch = -0.5 * (share * exponent[:, None] * u / q + drift)
-        by_delta = by_w[free:] + (pull * u / q**2) @ by_w[:free] + stretch @ (1 + by_free * z[:free])
+        by_mean = (pull @ by_w[:free] * u / (1 - knot + knot * u) ** 2).sum(axis=1)
+        by_delta = by_w[free:] + by_mean + stretch @ (1 + by_free * z[:free])
         return (np.concatenate([by_free, by_delta @ scale_basis]),)

@@ -8,8 +8,10 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -19,7 +21,18 @@ from mortzoo._errors import InputError
 #: A derived array may hold this many numbers (8 GB).
 MAX_VALUES = 1_000_000_000
 _VALUES_PER_CHUNK = 200_000
-NUMPY_MODE = Mode("py", RewriteDatabaseQuery(include=["minimum_compile", "merge", "py_only"]))
+
+
+@node_rewriter([OpFromGraph])
+def _inline(fgraph: Any, node: Any) -> Any:
+    return node.op.fgraph.bind(node.inputs)
+
+
+#: An Op made of a graph, such as softmax, would compile that graph with Numba when first run.
+INLINE = in2out(_inline, ignore_newtrees=False)
+NUMPY_MODE = Mode("py", RewriteDatabaseQuery(include=["minimum_compile", "merge", "py_only"])).register(
+    (INLINE, 40)
+)
 
 
 def numpy_function(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:

@@ -2,11 +2,12 @@
 // The symbols are those of transport.py.
 
 static int transport_forward(Doubles z, Doubles centre, const Array<float> &basis, Doubles scale_basis,
-                             Doubles exponent, Doubles share, Doubles drift, Doubles pull, Doubles x,
+                             Doubles exponent, Doubles share, Doubles drift, Doubles knot, Doubles pull, Doubles x,
                              Doubles log_jacobian, Doubles spread) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (centre.size != n || basis.size != n * n || scale_basis.size != scales * scales ||
-        share.size != scales * free || drift.size != share.size || pull.size != share.size)
+        share.size != scales * free || drift.size != share.size || knot.shape[0] != scales ||
+        pull.size != knot.size * free)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n, 0.0);
     double *__restrict w = buffer.data(), *__restrict log_precision = spread.data, total = 0;
@@ -15,14 +16,17 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
         for (npy_intp l = 0; l < scales; l++) delta += scale_basis.row(j)[l] * z[free + l];
         w[free + j] = delta;
         const double k = exponent[j], u = vector_exp(k * delta);
-        const double *b = share.row(j), *r = drift.row(j), *g = pull.row(j);
+        const double *b = share.row(j), *r = drift.row(j);
         // log q = log1p(b (u - 1)), turned round when u < 1 to keep the argument positive.
 #pragma omp simd
         for (npy_intp i = 0; i < free; i++) {
             const double q = 1 - b[i] + b[i] * u, inverse = 1 / q;
             const double size = vector_log1p(q >= 1 ? q - 1 : inverse - 1);
             log_precision[i] += (q >= 1 ? size : -size) + r[i] * delta;
-            w[i] += g[i] * ((u - 1) / k) * inverse;
+        }
+        for (npy_intp c = j * knot.shape[1]; c < (j + 1) * knot.shape[1]; c++) {
+            const double move = (u - 1) / k / (1 - knot[c] + knot[c] * u), *g = pull.data + c * free;
+            for (npy_intp i = 0; i < free; i++) w[i] += move * g[i];
         }
     }
 #pragma omp simd reduction(+ : total)
@@ -50,11 +54,12 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
 }
 
 static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, const Array<float> &basis,
-                              Doubles scale_basis, Doubles exponent, Doubles share, Doubles drift, Doubles pull,
+                              Doubles scale_basis, Doubles exponent, Doubles share, Doubles drift, Doubles knot, Doubles pull,
                               Doubles by_z) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (gradient.size != n || spread.size != free || basis.size != n * n || scale_basis.size != scales * scales ||
-        share.size != scales * free || drift.size != share.size || pull.size != share.size)
+        share.size != scales * free || drift.size != share.size || knot.shape[0] != scales ||
+        pull.size != knot.size * free)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n, 0.0);
     double *__restrict by_w = buffer.data();
@@ -79,12 +84,13 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, const
         double delta = 0, by_delta = by_w[free + j];
         for (npy_intp l = 0; l < scales; l++) delta += scale_basis.row(j)[l] * z[free + l];
         const double k = exponent[j], u = vector_exp(k * delta);
-        const double *b = share.row(j), *r = drift.row(j), *g = pull.row(j);
+        const double *b = share.row(j), *r = drift.row(j);
 #pragma omp simd reduction(+ : by_delta)
-        for (npy_intp m = 0; m < free; m++) {
-            const double inverse = 1 / (1 - b[m] + b[m] * u);
-            by_delta += by_w[m] * g[m] * u * inverse * inverse -
-                        0.5 * (b[m] * k * u * inverse + r[m]) * (1 + by_z[m] * z[m]);
+        for (npy_intp m = 0; m < free; m++)
+            by_delta -= 0.5 * (b[m] * k * u / (1 - b[m] + b[m] * u) + r[m]) * (1 + by_z[m] * z[m]);
+        for (npy_intp c = j * knot.shape[1]; c < (j + 1) * knot.shape[1]; c++) {
+            const double q = 1 - knot[c] + knot[c] * u;
+            by_delta += dot(free, by_w, pull.data + c * free) * u / (q * q);
         }
         for (npy_intp l = 0; l < scales; l++) by_z[free + l] += scale_basis.row(j)[l] * by_delta;
     }

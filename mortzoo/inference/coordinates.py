@@ -1,0 +1,50 @@
+"""Better coordinates than the log for a dispersion that the data cannot tell from zero."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform, Transform
+from pymc.util import UNSET
+from pytensor.tensor import TensorVariable
+
+from mortzoo.models.graph import notes
+
+
+class KneeTransform(Transform):
+    """Like the log well below `knee`, and like the square root above it."""
+
+    name = "knee"
+    ndim_supp = 0
+
+    def __init__(self, knee: np.ndarray) -> None:
+        self.knee = knee
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        root = pt.sqrt(value / self.knee)
+        return root + pt.log1mexp(-root)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self.knee * pt.sqr(pt.softplus(value))
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return np.log(2 * self.knee) + pt.log(pt.softplus(value)) - pt.softplus(-value)
+
+
+def soften_dispersion(graph: pm.Model) -> None:
+    """Change the transform of `dispersion` in place, if it is the log.
+
+    On the log scale the likelihood is flat towards zero and then falls as a wall, on which NUTS diverges.
+    The wall stands at the dispersion's standard error under Poisson, √(2 / Σμ²), so the scale bends there.
+    """
+    variable, observation = graph.named_vars.get("dispersion"), notes(graph).observations.get("deaths")
+    if observation is None or not isinstance(graph.rvs_to_transforms.get(variable), LogTransform):
+        return
+    for parameter in observation.parameters:
+        shared = tuple(axis for axis, same in enumerate(parameter.type.broadcastable) if same)
+        squared_means = np.maximum(observation.deaths * (observation.deaths - 1), 0).sum(axis=shared)
+        if squared_means.ndim == variable.ndim:
+            del graph.values_to_rvs[graph.rvs_to_values[variable]]
+            knee = 0.3 * np.sqrt(2 / (squared_means + 1e-4))
+            graph.create_value_var(variable, default_transform=KneeTransform(knee), transform=UNSET)
