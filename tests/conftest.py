@@ -4,6 +4,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+import mortzoo as mz
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -16,3 +18,21 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("real data are not distributed with mortzoo, and ../shared/data is absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def small():
+    """A simulated population small enough to fit in a second or two."""
+    return mz.simulate(
+        population=300_000, ages=range(80, 90), years=range(2000, 2012), dispersion=0.004, seed=3
+    )
+
+
+@pytest.fixture(scope="session")
+def small_fit(small):
+    return mz.fit(mz.LeeCarter(), small, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def small_poisson_fit(small):
+    return mz.fit(mz.LeeCarter(likelihood="poisson"), small, seed=1, progress=False)

@@ -1,0 +1,97 @@
+from dataclasses import astuple, dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from scipy import stats
+
+import mortzoo as mz
+from mortzoo.inference.density import Density
+from mortzoo.inference.whitening import Transport, Whitened, whiten
+from mortzoo.kernels.transport import TransportForward
+from mortzoo.models.evaluation import numpy_function
+from mortzoo.models.graph import axis
+from tests.support import numerical_gradient
+
+
+@dataclass(frozen=True, kw_only=True)
+class Patchwork(mz.Model):
+    """One term of every kind that fusion tells apart."""
+
+    dense: bool = False
+
+    def log_rate(self):
+        ages, years = axis("age"), axis("year")
+        level, period = pm.Normal("level", -3, dims="age"), pm.Normal("period", dims="year")
+        cohort = pm.Normal("cohort", shape=ages.size + years.size)[
+            years - years[0] + (ages[-1] - ages)[:, None]
+        ]
+        predictor = level[:, None] + period + 0.3 * level[:, None] * period + cohort + 0.1
+        return predictor - abs(level[:, None] * period) if self.dense else predictor
+
+
+MODELS = [
+    *(mz.LeeCarter(likelihood=name) for name in ("poisson", "negbin", "negbin_by_age")),
+    mz.LeeCarter(constraint="sum", priors={"beta": "Normal(0.1, 0.2)", "sigma": "Uniform(0, 10)"}),
+    Patchwork(),
+    Patchwork(likelihood="poisson", dense=True),
+]
+
+
+@pytest.mark.filterwarnings("ignore:.*left out")
+@pytest.mark.parametrize("model", MODELS, ids=repr)
+def test_fused_density_equals_the_plain_graphs_with_and_without_a_compiler(small, model):
+    data = small.assign(deaths=0.9 * small.deaths.where((small.age != 82) | (small.year != 2003)))
+    graph = model.build(data)
+    density = Density(graph)
+    x = density.start + np.random.default_rng(0).normal(0, 0.2, density.start.size)
+    plain = numpy_function(graph.value_vars, [graph.logp(), graph.dlogp()])
+    parts = [x[density.places[rv.name]].reshape([-1] * rv.ndim) for rv in graph.free_RVs]
+    logp, gradient = plain(*parts)
+    with pytensor.config.change_flags(cxx=""):
+        reference = Density(graph)
+    for fused in (density, reference):
+        assert fused(x)[0] == pytest.approx(logp, rel=1e-11)
+        np.testing.assert_allclose(fused(x)[1], gradient, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("scales", [0, 1, 3])
+def test_any_transport_has_its_stated_jacobian_and_gradient(scales):
+    rng, size = np.random.default_rng(scales), 10
+    with pm.Model() as graph:
+        pm.StudentT("x", nu=4, shape=size)
+    by_scale = (scales, size - scales)
+    transport = Transport(
+        centre=rng.normal(size=size),
+        basis=rng.normal(size=(size, size)).astype("float32"),
+        scale_basis=rng.normal(0, 0.4, (scales, scales)),
+        exponent=np.array([-2, 1, -0.7])[:scales],
+        share=rng.random(by_scale),
+        drift=rng.normal(0, 0.1, by_scale),
+        knot=rng.random((scales, 2)),
+        pull=rng.normal(size=(scales, 2, size - scales)),
+    )
+    z = rng.normal(size=size)
+    whitened = Whitened(Density(graph), transport)
+    with pytensor.config.change_flags(cxx=""):
+        reference = Whitened(Density(graph), transport)
+    linear = np.linalg.slogdet(transport.basis.astype(float))[1] + np.linalg.slogdet(transport.scale_basis)[1]
+    log_jacobian = np.linalg.slogdet(numerical_gradient(whitened.unwhiten, z))[1] - linear
+    expected = stats.t.logpdf(TransportForward().reference(z, *astuple(transport))[0], 4).sum() + log_jacobian
+    for version in (whitened, reference):
+        assert version(z)[0] == pytest.approx(expected, abs=1e-5)
+        slope = numerical_gradient(lambda point, version=version: version(point)[0], z)
+        np.testing.assert_allclose(version(z)[1], slope, rtol=1e-6, atol=1e-6)
+
+
+def test_whitening_undoes_a_funnel_whatever_the_weight_of_the_data():
+    noise = np.geomspace(0.01, 100, 12)
+    observed = np.random.default_rng(1).normal(0, np.hypot(1, noise))
+    with pm.Model() as graph:
+        effect = pm.Normal("effect", 0, pm.HalfNormal("scale"), shape=12)
+        pm.Normal("y", effect, noise, observed=observed)
+    whitened = whiten(Density(graph))
+    for scale in (-3, 0, 2):
+        z = np.append(np.random.default_rng(2).normal(size=12), scale)
+        np.testing.assert_allclose(whitened(z)[1][:-1], -z[:-1], atol=0.02)

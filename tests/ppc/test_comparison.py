@@ -1,0 +1,62 @@
+from dataclasses import replace
+
+import arviz as az
+import numpy as np
+import pytest
+from scipy import stats
+
+import mortzoo as mz
+from mortzoo.ppc.comparison import stacking_weights
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Pareto|variance)")
+
+
+def test_waic_is_its_formula(small, small_poisson_fit):
+    posterior = small_poisson_fit.posterior
+    mean = np.exp(posterior.alpha + posterior.beta * posterior.kappa) * small.exposure
+    logp = stats.poisson.logpmf(small.deaths.values, mean.values).reshape(-1, 120)
+    penalty = logp.var(axis=0, ddof=1)
+    pointwise = np.log(np.exp(logp).mean(axis=0)) - penalty
+    with pytest.warns(mz.MortzooWarning, match=f"{(penalty > 0.4).sum()} of 120 cells .* above 0.4"):
+        row = mz.compare({"poisson": small_poisson_fit}, by="waic").loc["poisson"]
+    assert (row.elpd, row.p, row.se) == pytest.approx(
+        (pointwise.sum(), penalty.sum(), np.sqrt(120) * pointwise.std(ddof=1))
+    )
+
+
+def test_loo_is_arvizs_and_prefers_the_true_likelihood(small_fit, small_poisson_fit):
+    fits = {"poisson": small_poisson_fit, "negbin": small_fit}
+    with pytest.warns(mz.MortzooWarning, match=r"poisson: \d+ of 120 cells have Pareto k above 0.7"):
+        ours = mz.compare(fits)
+    theirs = az.compare({name: fit.idata for name, fit in fits.items()}, round_to="none")
+    assert list(ours.index) == ["negbin", "poisson"]
+    for column in ("rank", "elpd", "se", "p", "elpd_diff", "dse"):
+        np.testing.assert_allclose(ours[column], theirs[column], rtol=1e-6)
+    np.testing.assert_allclose(ours.weight, theirs.weight, atol=0.01)
+
+
+def test_stacking_survives_densities_that_underflow():
+    # Each model alone explains some cells, so its weight is their share.
+    elpd = np.array([[-1000.0, -1000, -1000, -5000], [-5000, -5000, -5000, -1000]])
+    np.testing.assert_allclose(stacking_weights(elpd), [0.75, 0.25], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.sel(age=slice(80, 85)), r"age 80 to 89 \(10\) against 80 to 85"),
+        (lambda d: d.assign(deaths=d.deaths + (d.year == 2004)), "deaths differ at age 80, year 2004"),
+        (lambda d: d.assign(deaths=d.deaths.where(d.age != 83)), "deaths differ at age 83"),
+        (lambda d: d.assign(exposure=d.exposure * 1.01), "exposure differ"),
+    ],
+)
+def test_fits_to_different_data_are_refused(small_fit, change, message):
+    with pytest.raises(mz.InputError, match=f"a and b were fitted to different data.*{message}"):
+        mz.compare({"a": small_fit, "b": replace(small_fit, data=change(small_fit.data))})
+
+
+def test_bad_arguments_are_named(small_fit):
+    with pytest.raises(mz.InputError, match="Give the fits by name"):
+        mz.compare([small_fit])
+    with pytest.raises(mz.InputError, match="Valid: loo, waic"):
+        mz.compare({"a": small_fit}, by="best")
