@@ -9,7 +9,7 @@ from typing import Any
 import typer
 
 from mortzoo._errors import InputError
-from mortzoo.cli import compare, data, demo, fit, forecast, models
+from mortzoo.cli import compare, data, demo, fit, forecast, loss, models
 
 app = typer.Typer(
     help="Bayesian mortality models: read, fit, compare and forecast.",
@@ -17,7 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, models.models, data.data, fit.fit, compare.compare, forecast.forecast):
+for command in (demo.demo, models.models, data.data, fit.fit, compare.compare, forecast.forecast, loss.loss):
     app.command()(command)
 
 

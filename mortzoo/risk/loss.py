@@ -1,7 +1,5 @@
 """The exact law of a portfolio's loss in the extended CreditRisk+ model."""
 
-import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, require_choice
-from .loss_book import Book, read_book
+from .loss_book import Book, read_book, read_unit
 from .loss_lattice import Sectors, lay_out, solve
 from .loss_law import LossLaw, levels
 from .loss_sensitivity import MEASURES, Tail
@@ -123,9 +121,7 @@ def loss_distribution(
         "panjer", "fft", or "auto", which takes the FFT where it is faster and its moments check out.
     """
     require_choice("method", method, ("auto", "panjer", "fft"))
-    if isinstance(unit, bool) or not isinstance(unit, numbers.Real) or not 0 < float(unit) < math.inf:
-        raise InputError(f"unit must be a positive number, not {unit!r}.")
-    return _aggregate(read_book(rate, amount, weights, variances, probabilities), float(unit), method)
+    return _aggregate(read_book(rate, amount, weights, variances, probabilities), read_unit(unit), method)
 
 
 def _aggregate(book: Book, unit: float, method: str) -> LossDistribution:

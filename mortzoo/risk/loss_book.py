@@ -1,5 +1,6 @@
 """A book of policies as checked arrays, and the rounding of its amounts to a lattice."""
 
+import numbers
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -114,6 +115,12 @@ def spread(position: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, float]:
     upper = np.bincount(whole + (fraction > 0), raised)
     lower = np.bincount(whole, mass * (1 - fraction), minlength=len(upper))
     return lower + upper, float((raised * (1 - fraction)).sum())
+
+
+def read_unit(unit: object) -> float:
+    if isinstance(unit, bool) or not isinstance(unit, numbers.Real) or not 0 < float(unit) < np.inf:
+        raise InputError(f"unit must be a positive number, not {unit!r}.")
+    return float(unit)
 
 
 def read_book(

@@ -98,13 +98,13 @@ class Sectors:
             term = self.exponent(cause, size)
             if variance > 1e-100:
                 for start in range(0, len(term), _BLOCK):
-                    _mix_over_factor(term[start : start + _BLOCK], variance)
+                    mix_over_factor(term[start : start + _BLOCK], variance)
             total = term if total is None else np.add(total, term, out=total)
             del term
         return np.zeros(size // 2 + 1, complex) if total is None else total
 
 
-def _mix_over_factor(exponent: np.ndarray, variance: float) -> None:
+def mix_over_factor(exponent: np.ndarray, variance: float) -> None:
     """Replace D by log E exp(ΛD) = −log(1 − vD) / v. Nothing cancels, since −D has no negative real part."""
     x, y = -variance * exponent.real, -variance * exponent.imag
     exponent.real = np.log1p(x * (2 + x) + y * y) * (-0.5 / variance)
@@ -185,11 +185,15 @@ def _recursion_work(sectors: Sectors, length: int) -> float:
 
 def _invert(sectors: Sectors, length: int) -> np.ndarray:
     size = fft.next_fast_len(max(length, 2), real=True)
-    values = sectors.log_transform(size)
+    return from_log_transform(sectors.log_transform(size), size, sectors.intensity.sum())[:length]
+
+
+def from_log_transform(values: np.ndarray, size: int, claims: float) -> np.ndarray:
+    """The law, modulo ``size``, of a loss with this many expected claims. Overwrites ``values``."""
     # Where no claim is the likeliest outcome, its atom would drown the rest in rounding error.
-    rare = sectors.intensity.sum() < 1
+    rare = claims < 1
     (special.expm1 if rare else np.exp)(values, out=values)
-    pmf = fft.irfft(values, size, overwrite_x=True)[:length]
+    pmf = fft.irfft(values, size, overwrite_x=True)
     pmf[0] += rare
     # Negative values show the size of the rounding error; positive ones no larger are also noise.
     pmf[pmf <= -min(pmf.min(), 0)] = 0

@@ -74,10 +74,8 @@ class Tail:
         parts = np.zeros((len(book.rate), len(book.causes)), order="F")
         for cause, transform, exponent, size in self._transforms():
             atom, above = self._after_claim(transform / (1 - book.variances[cause] * exponent), size)
-            if measure == "quantile":
-                chance = atom / self.pmf[self.point]
-            else:
-                chance = (above + share * atom) / (1 - self.level)
+            at_point = measure == "quantile"
+            chance = atom / self.pmf[self.point] if at_point else (above + share * atom) / (1 - self.level)
             cost = self._per_death(cause, self.unit * np.arange(len(chance)) * chance)
             parts[:, cause] = book.rate * book.weights[:, cause] * book.level(cause) * cost
         return parts

@@ -1,0 +1,158 @@
+"""`mortzoo loss`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import mortzoo as mz
+from mortzoo._errors import InputError
+from mortzoo.cli import source
+from mortzoo.cli.output import check_outputs, print_table, save_figure, tell
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def loss(
+    file: Annotated[Path, typer.Argument(metavar="FIT", help="A saved fit.")],
+    policies: Annotated[
+        Path,
+        typer.Argument(
+            metavar="POLICIES",
+            help="A table of age, sex and amount; optionally product, term, deferred, count and group.",
+        ),
+    ],
+    year: Annotated[int | None, typer.Option(help="By default, the first year after the data.")] = None,
+    unit: Annotated[
+        float | None, typer.Option(help="The loss lattice's spacing in money. By default one is chosen.")
+    ] = None,
+    level: Annotated[
+        list[float] | None,
+        typer.Option(metavar="P", help="A confidence level; may be repeated. By default 0.95, 0.99, 0.995."),
+    ] = None,
+    parameter_risk: Annotated[
+        bool, typer.Option("--parameter-risk", help="Add the mixture over posterior draws.")
+    ] = False,
+    capital: Annotated[
+        bool,
+        typer.Option(
+            "--capital",
+            help="Give the best estimate and the one-year capital, with and without parameter risk.",
+        ),
+    ] = False,
+    interest: Annotated[
+        str | None,
+        typer.Option(metavar="RATE", help="For --capital: 0.03, or spot rates by year as 0.02,0.025,0.03."),
+    ] = None,
+    contributions: Annotated[
+        bool,
+        typer.Option(
+            "--contributions", help="Split the highest level's expected shortfall by group and cause."
+        ),
+    ] = False,
+    given: Annotated[
+        list[str] | None, typer.Option(metavar="FACTOR=VALUE", help="Fix a cause's factor: cancer=0.75.")
+    ] = None,
+    product: Annotated[
+        str, typer.Option(metavar="insurance|annuity", help="What the policies are, if no column says.")
+    ] = "insurance",
+    closure: Annotated[
+        str, typer.Option(metavar="kannisto|constant", help="For --capital: rates past the last age.")
+    ] = "kannisto",
+    draws: Annotated[int, typer.Option(help="Posterior draws to use.")] = 2000,
+    seed: Annotated[int | None, typer.Option(help="By default, the fit's own.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the loss distribution here.")
+    ] = None,
+    columns: source.Columns = None,
+    codes: source.Codes = None,
+    decimal: source.Decimal = None,
+    encoding: source.Encoding = None,
+    sheet: source.Sheet = None,
+) -> None:
+    """Print the law of a book's loss in one year, or its capital requirement."""
+    from mortzoo.data.in_force import read_policies
+    from mortzoo.risk.loss_book import read_unit
+    from mortzoo.risk.loss_law import levels
+
+    if capital != (interest is not None):
+        raise InputError(
+            "--capital needs --interest, such as 0.03." if capital else "--interest goes with --capital."
+        )
+    if (contributions and parameter_risk) or (given and (parameter_risk or capital)):
+        flag = "--given" if given else "--contributions"
+        other = "--parameter-risk" if parameter_risk else "--capital"
+        raise InputError(f"{flag} works at the posterior mean, so it does not go with {other}.")
+    chosen = sorted({float(levels(p)) for p in level or (0.95, 0.99, 0.995)})
+    scenario = {name: _number("--given", text) for name, text in source.pairs("--given", given).items()}
+    curve = [_number("--interest", text) for text in interest.split(",")] if interest is not None else []
+    unit = None if unit is None else read_unit(unit)
+    check_outputs(written=[], figure=plot, read=[file, policies])
+    book = read_policies(
+        policies,
+        product=product,
+        columns=source.pairs("--columns", columns),
+        codes=source.pairs("--codes", codes),
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    fit = mz.load(file)
+    year = int(fit.data.year[-1]) + 1 if year is None else year
+
+    # Imported only now, so that a bad option or policy is refused without waiting for PyMC.
+    from mortzoo.risk.capital import capital_requirement
+    from mortzoo.risk.portfolio import payment_laws
+
+    first: dict[str, list[float]] = {}
+    if capital:
+        rates = curve if len(curve) > 1 else curve[0]
+        result = capital_requirement(
+            fit, book, interest=rates, year=year, unit=unit, closure=closure, draws=draws, seed=seed
+        )
+        laws: list[Any] = [result.central_law, result.law]
+        first["best estimate"] = [result.best_estimate] * 2
+        first["capital 99.5%"] = [result.without_parameter_risk, result.with_parameter_risk]
+    else:
+        laws = payment_laws(fit, book, year, unit, parameter_risk, draws, seed)
+    if scenario:
+        laws = [laws[0].given(scenario)]
+
+    tell(
+        f"The loss is the {'fall in own funds' if capital else 'benefits paid'} in {year}, on {_describe(book)}."
+    )
+    if plot:
+        save_figure(mz.plot_loss(laws[-1], chosen), plot)
+    if contributions:
+        tell(f"Contributions to the {100 * chosen[-1]:.10g}% expected shortfall, without parameter risk.")
+        groups = book["group" if "group" in book else "product"]
+        print_table(laws[0].contributions(chosen[-1], groups=groups).rename_axis(columns=None))
+    else:
+        print_table(_figures(first, laws, chosen))
+
+
+def _number(option: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{option} takes numbers such as 0.03, not {text!r}.") from None
+
+
+def _describe(book: "pd.DataFrame") -> str:
+    kinds = book["product"].map({"insurance": "insurances", "annuity": "annuities"})
+    kinds += (book["term"] == float("inf")).map({True: " for life", False: " with a term"})
+    return ", ".join(f"{count:,.10g} {kind}" for kind, count in book["count"].groupby(kinds).sum().items())
+
+
+def _figures(first: dict[str, list[float]], laws: list[Any], levels: list[float]) -> "pd.DataFrame":
+    import pandas as pd
+
+    # A mean of zero comes out of the lattice's sum as rounding error.
+    means = [law.mean() if abs(law.mean()) > 1e-7 * law.std() else 0.0 for law in laws]
+    rows = first | {"mean": means, "sd": [law.std() for law in laws]}
+    for name, measure in (("VaR", "quantile"), ("expected shortfall", "expected_shortfall")):
+        rows |= {f"{name} {100 * p:.10g}%": [getattr(law, measure)(p) for law in laws] for p in levels}
+    rows |= {"mass left out": [law.omitted_mass for law in laws], "unit": [law.unit for law in laws]}
+    names = ["without_parameter_risk", "with_parameter_risk"][: len(laws)]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="figure"), names)
