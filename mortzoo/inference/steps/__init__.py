@@ -1,0 +1,1 @@
+"""The Metropolis-within-Gibbs sampler of van Berkum, Antonio and Vellekoop (2017)."""
