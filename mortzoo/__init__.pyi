@@ -1,6 +1,8 @@
 from ._errors import ConvergenceWarning as ConvergenceWarning
 from ._errors import InputError as InputError
 from ._errors import MortzooWarning as MortzooWarning
+from .data.causes import apply_comparability as apply_comparability
+from .data.causes import merge_causes as merge_causes
 from .data.exposure import central_exposure as central_exposure
 from .data.exposure import initial_exposure as initial_exposure
 from .data.reading import read as read
@@ -36,6 +38,8 @@ from .models.relational import Relational as Relational
 from .models.renshaw_haberman import RenshawHaberman as RenshawHaberman
 from .models.terms import random_walk as random_walk
 from .models.two_step import TwoStep as TwoStep
+from .plots.causes import plot_cause_shares as plot_cause_shares
+from .plots.causes import plot_risk_factors as plot_risk_factors
 from .plots.fans import plot_fan as plot_fan
 from .plots.fans import plot_forecast as plot_forecast
 from .plots.loss import plot_loss as plot_loss

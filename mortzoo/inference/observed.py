@@ -29,7 +29,7 @@ def observed_values(graph: pm.Model, name: str) -> xr.DataArray:
 
 def pointwise_log_likelihood(graph: pm.Model, name: str, posterior: xr.Dataset) -> np.ndarray:
     """The log density of each unit of an observed variable, with chain and draw merged on the first axis."""
-    if name in getattr(notes(graph), "scored", {}):
+    if name in notes(graph).scored:
         return evaluate(graph, notes(graph).scored[name], flat_draws(posterior))
     if name in notes(graph).observations:
         return _from_kernel(graph, notes(graph).observations[name], flat_draws(posterior))

@@ -74,7 +74,7 @@ def _lee_carter_posterior(fit: "Fit") -> xr.Dataset:
         steps = fit.graph.named_vars.get("kappa_step")
         gaussian = steps is not None and getattr(steps.owner.op, "name", None) == "normal"
         summed = "kappa_step" not in first or np.allclose(np.diff(first["kappa"]), first["kappa_step"])
-        if gaussian and summed and np.allclose(gap, 0, atol=1e-6):
+        if gaussian and summed and "kappa_shock" not in first and np.allclose(gap, 0, atol=1e-6):
             return posterior
     raise InputError(
         "Explicit quantiles need log m = alpha + beta·kappa with kappa a Gaussian random walk, which "

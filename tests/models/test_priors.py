@@ -55,7 +55,7 @@ def test_a_model_shows_every_prior_in_force():
     assert "dispersion" not in poisson.priors
     assert poisson.priors["drift"] == model.priors["drift"]
     assert len({model, dataclasses.replace(model), poisson}) == 2
-    with pytest.raises(mz.InputError, match="Did you mean 'drift'.*alpha, beta, drift"):
+    with pytest.raises(mz.InputError, match=r"Did you mean 'drift'.*alpha, beta, drift"):
         mz.LeeCarter(priors={"drif": 1})
 
 
