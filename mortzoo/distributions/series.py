@@ -1,4 +1,4 @@
-"""Gaussian time series. Their densities use elementwise operations alone, which the tape runs quickly."""
+"""Lag polynomials and the ARMA law. They use elementwise operations alone, which the tape runs quickly."""
 
 from typing import Any
 
@@ -8,8 +8,6 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
-
-from mortzoo.distributions.subspace import SubspaceTransform
 
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
@@ -87,67 +85,3 @@ class ARMA(Continuous):
 def arma_innovations(value: Any, ar: Any, ma: Any, mean: Any, before: Any, *, size: int) -> TensorVariable:
     deviations = pt.concatenate([pt.as_tensor(before)[None], value - mean])
     return lag_filter(deviations, ar, ma, size + 1)[1:]
-
-
-class ConstrainedARRV(RandomVariable):
-    name = "constrained_ar"
-    signature = "(),(),(k,t)->(t)"
-    dtype = "float64"
-    _print_name = ("ConstrainedAR", "\\operatorname{ConstrainedAR}")
-
-    @classmethod
-    def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
-        rho, sigma, normals, size = arguments
-        rho, sigma = (np.asarray(value)[..., None] for value in (rho, sigma))
-        time = np.arange(normals.shape[-1])
-        batch = np.broadcast_shapes(rho.shape, sigma.shape)[:-1] if size is None else size
-        path = sigma * rng.standard_normal((*batch, time.size))
-        path[..., :1] /= np.sqrt(1 - rho**2)
-        for t in time[1:]:
-            path[..., t] += rho[..., 0] * path[..., t - 1]
-        # Taking away its regression on the constrained sums conditions a Gaussian path on them.
-        covariance = rho[..., None] ** np.abs(time[:, None] - time) @ normals.mT
-        return path - (covariance @ np.linalg.solve(normals @ covariance, normals @ path[..., None]))[..., 0]
-
-
-class ConstrainedAR(Continuous):
-    """A stationary AR(1) about zero with innovation sd `sigma`, given that it is orthogonal to `normals`.
-
-    The rows of `normals` are orthonormal constants. The density is on the subspace that they leave.
-    """
-
-    rv_op = ConstrainedARRV()
-
-    def __new__(cls, name: str, rho: Any, sigma: Any, normals: np.ndarray, **kwargs: Any) -> Any:
-        transform = SubspaceTransform(normals)
-        return super().__new__(cls, name, rho, sigma, normals, default_transform=transform, **kwargs)
-
-    @classmethod
-    def dist(cls, rho: Any, sigma: Any, normals: np.ndarray, **kwargs: Any) -> TensorVariable:
-        parameters = [pt.as_tensor(value).astype("float64") for value in (rho, sigma, normals)]
-        return super().dist(parameters, **kwargs)
-
-    def support_point(rv: Any, size: Any, *parameters: Any) -> TensorVariable:
-        return pt.zeros_like(rv)
-
-    def logp(value: Any, rho: Any, sigma: Any, normals: Any) -> TensorVariable:
-        count, size = normals.type.shape[-2:]
-        rows = normals.reshape((count, size))
-        share = 1 - pt.sqr(rho)
-        squares = share * pt.sqr(value[..., 0])
-        squares += pt.sqr(value[..., 1:] - rho[..., None] * value[..., :-1]).sum(axis=-1)
-        logp = -squares / (2 * pt.sqr(sigma)) - (size - count) * (pt.log(sigma) + _LOG_ROOT_TWO_PI)
-
-        # Divide by the density of the constrained sums at zero. Their covariance is a polynomial in rho.
-        lag = np.arange(size)
-        at_lag = np.abs(lag[:, None] - lag).ravel()
-        powers = pt.concatenate([pt.ones_like(rho)[..., None], rho[..., None] ** lag[1:].astype(float)], -1)
-
-        products = (rows[:, None, :, None] * rows[None, :, None, :]).reshape((count, count, size**2))
-        weights = pt.zeros((count, count, size))[:, :, at_lag].inc(products)
-        matrix = (weights * powers[..., None, None, :]).sum(axis=-1)
-        for _ in range(count):  # its log determinant, by elimination
-            logp += pt.log(matrix[..., 0, 0]) / 2
-            matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * matrix[..., :1, 1:] / matrix[..., :1, :1]
-        logp += (1 - count) * pt.log(share) / 2
-        return check_parameters(logp, sigma > 0, share > 0, msg="sigma > 0, -1 < rho < 1")

@@ -1,6 +1,7 @@
 """Which cohort a cell belongs to, and the stationary series that cohorts and Li-Lee's own indices follow."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -8,7 +9,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError
-from mortzoo.distributions.series import ConstrainedAR
+from mortzoo.distributions.reverting import BalancedAR, DetrendedAR, polynomials
 from mortzoo.models.graph import axis, notes
 from mortzoo.models.model import Model
 from mortzoo.models.walks import Draws
@@ -47,21 +48,18 @@ def cohort_effects(model: Model, degree: int) -> TensorVariable:
     def added(horizon: int) -> int:
         return (seen - 1 + horizon) // width - (seen - 1) // width
 
-    return reverting_series(model, "gamma", "cohort", ("cohort",), degree, added)[places]
+    return _reverting(model, DetrendedAR, "gamma", "cohort", ("cohort",), degree, added)[places]
 
 
-def reverting_series(
-    model: Model,
-    name: str,
-    prefix: str,
-    dims: tuple[str, ...],
-    degree: int,
-    added: Callable[[int], int] = int,
+def own_indices(model: Model, name: str, group: str) -> TensorVariable:
+    """An index on (group, year) that reverts to zero. Each has a mean of zero, and their slopes sum to zero."""
+    return _reverting(model, BalancedAR, name, "own", (group, "year"), 1, lambda horizon: horizon)
+
+
+def _reverting(
+    model: Model, law: Any, name: str, prefix: str, dims: tuple[str, ...], degree: int, added: Callable
 ) -> TensorVariable:
-    """An AR(1) about zero along the last of `dims`, given that it holds no polynomial of that degree.
-
-    Its priors are `<prefix>_rho` and `<prefix>_sigma`. A forecast of h years needs `added(h)` more values.
-    """
+    """AR(1) series with priors `<prefix>_rho` and `<prefix>_sigma`, to which h years add `added(h)` values."""
     size = axis(dims[-1]).size
     if size < degree + 2:
         raise InputError(
@@ -69,8 +67,7 @@ def reverting_series(
         )
     rho = model._correlation(f"{prefix}_rho", dims[:-1] or None)
     sigma = model.prior(f"{prefix}_sigma", dims[:-1] or None, positive=True)
-    polynomials = np.linalg.qr(np.vander(np.linspace(-1, 1, size), degree + 1, increasing=True))[0].T
-    path = ConstrainedAR(name, rho, sigma, polynomials, dims=dims)
+    path = law(name, rho, sigma, polynomials(size, degree), dims=dims)
 
     def go_on(draws: Draws, horizon: int, rng: np.random.Generator) -> np.ndarray:
         values, persistence, scale = list(np.moveaxis(draws(path), -1, 0)), draws(rho), draws(sigma)

@@ -101,14 +101,12 @@ class PassingShocks(Dynamics):
     """A random walk with drift, plus heavy-tailed shocks that fade and leave the trend where it was."""
 
     def _priors(self) -> dict[str, Any]:
-        return {
-            "shock_scale": Prior("LogNormal", mu=-0.7, sigma=0.4),
-            "shock_persistence": Prior("Beta", alpha=3, beta=4),
-        }
+        # Left free, the persistence can run to one, where a shock is no longer told from the trend.
+        return {"shock_scale": Prior("LogNormal", mu=-0.7, sigma=0.3), "shock_persistence": 0.5}
 
     def _laws(self, model: Model, plain: dict[str, Steps]) -> dict[str, Steps]:
         scale = model.prior("shock_scale", positive=True)
-        persistence = model.prior("shock_persistence", positive=True)
+        persistence = model._correlation("shock_persistence")
         laws = {}
         for name, law in plain.items():
             jumps = pm.StudentT(f"{name}_jump_raw", nu=_JUMP_FREEDOM, sigma=scale * law.sigma, dims="year")

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models import terms
-from mortzoo.models.cohorts import reverting_series
+from mortzoo.models.cohorts import own_indices
 from mortzoo.models.dynamics import CORRELATION_PRIOR
 from mortzoo.models.period_model import PeriodModel
 
@@ -42,7 +42,8 @@ class LiLee(PeriodModel):
         beta = terms.loadings(self, "beta", "sphere")
         [kappa] = self._indices(1, "mean")
         own_beta = terms.loadings_by_group(self, "own_beta", group)
-        own_kappa = reverting_series(self, "own_kappa", "own", (group, "year"), degree=0)
+        # The paper fits kappa to the pooled data. Here it gets the shared trend because the own slopes cancel.
+        own_kappa = own_indices(self, "own_kappa", group)
         return alpha[:, :, None] + beta[None, :, None] * kappa + own_beta[:, :, None] * own_kappa[:, None, :]
 
     @property

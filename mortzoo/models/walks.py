@@ -124,10 +124,9 @@ def _future_steps(
         deviations = lag_filter_values(np.hstack([seen, deviations]), ma, ar)[:, -count:]
     if law.shock:
         shock, persistence = map(draws, law.shock)
-        fading = np.column_stack([np.ones(len(past)), -persistence])
-        jumps = lag_filter_values(shock, fading, np.ones(1))
-        # The law of the jumps has no variance, and would now and then give absurd rates. Past ones recur.
-        chosen = rng.spawn(1)[0].integers(jumps.shape[1], size=(count, len(past))).T
-        future = np.hstack([shock[:, -1:], np.take_along_axis(jumps, chosen, axis=1)])
-        deviations = deviations + np.diff(lag_filter_values(future, np.ones(1), fading))
+        fading = shock[:, -1:] * persistence[:, None] ** np.arange(1, count + 1)
+        # The law of the jumps has no variance, and would now and then give absurd rates. Past shocks recur.
+        chosen = rng.spawn(1)[0].integers(shock.shape[1], size=(count, len(past))).T
+        future = fading + np.take_along_axis(shock, chosen, axis=1)
+        deviations = deviations + np.diff(future, prepend=shock[:, -1:])
     return drift + deviations
