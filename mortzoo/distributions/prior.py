@@ -116,6 +116,8 @@ class Prior:
 
     def create_variable(self, name: str, dims: Dims = None, **options: Any) -> TensorVariable:
         """Add this prior to the current PyMC model. A nested prior on `mu` is named ``<name>_mu``."""
+        if self.name == "LogitNormal":  # PyMC leaves it without a transform
+            options.setdefault("default_transform", pm.distributions.transforms.logodds)
         return _distributions()[self.name](name, **self._arguments(name), dims=dims or self.dims, **options)
 
     def _arguments(self, name: str) -> dict[str, Any]:
