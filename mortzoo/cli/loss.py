@@ -65,8 +65,13 @@ def loss(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the loss distribution here.")
     ] = None,
-    columns: source.Columns = None,
-    codes: source.Codes = None,
+    columns: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=HEADER", help="Which column is which: amount=Cover.")
+    ] = None,
+    codes: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CODE=MEANING", help="Codes for sex or product: 1=male,2=female,A=annuity."),
+    ] = None,
     decimal: source.Decimal = None,
     encoding: source.Encoding = None,
     sheet: source.Sheet = None,
@@ -148,9 +153,7 @@ def _describe(book: "pd.DataFrame") -> str:
 def _figures(first: dict[str, list[float]], laws: list[Any], levels: list[float]) -> "pd.DataFrame":
     import pandas as pd
 
-    # A mean of zero comes out of the lattice's sum as rounding error.
-    means = [law.mean() if abs(law.mean()) > 1e-7 * law.std() else 0.0 for law in laws]
-    rows = first | {"mean": means, "sd": [law.std() for law in laws]}
+    rows = first | {"mean": [law.mean() for law in laws], "sd": [law.std() for law in laws]}
     for name, measure in (("VaR", "quantile"), ("expected shortfall", "expected_shortfall")):
         rows |= {f"{name} {100 * p:.10g}%": [getattr(law, measure)(p) for law in laws] for p in levels}
     rows |= {"mass left out": [law.omitted_mass for law in laws], "unit": [law.unit for law in laws]}

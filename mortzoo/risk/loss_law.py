@@ -44,7 +44,9 @@ class LossLaw:
 
     def mean(self) -> float:
         """The expected loss, summed from ``pmf``."""
-        return self.origin + self.unit * lattice_moments(self.pmf)[0]
+        mean = self.origin + self.unit * lattice_moments(self.pmf)[0]
+        # A loss counted from its expected value would otherwise have rounding error for a mean.
+        return 0.0 if abs(mean) < 1e-10 * -self.origin else mean
 
     def var(self) -> float:
         """The variance of the loss, summed from ``pmf``."""

@@ -77,7 +77,9 @@ def test_causes_follow_their_factors(cause_fit, by_cause, factors):
     book = pd.DataFrame(
         {"age": [85, 97, 90], "sex": ["f", "m", "m"], "amount": [3, 1, 2], "count": 500, "group": list("abb")}
     )
-    future = mz.forecast(fit, 2, paths=1).isel(chain=0, draw=0, year=1).sel(age=85, sex=["female", "male", "male"])
+    future = (
+        mz.forecast(fit, 2, paths=1).isel(chain=0, draw=0, year=1).sel(age=85, sex=["female", "male", "male"])
+    )
     rate, weight = -500 * np.expm1(-future.rate.values), future.weight.values
     merge = np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]] if factors == "by_cause" else [[0, 1], [0, 1], [1, 0]])
     variances = future.risk_variance.values[: merge.shape[1] - 1]
@@ -193,6 +195,21 @@ def test_capital_counts_parameters_and_one_year_of_the_trend(small_poisson_fit):
     assert capital.best_estimate == pytest.approx(by_path.mean(), abs=4 * by_path.std() / np.sqrt(1000))
     assert abs(capital.law.mean()) < 1e-6
     assert capital.with_parameter_risk > capital.without_parameter_risk > 0
+
+
+def test_a_point_estimate_keeps_the_risk_of_its_first_shock(small):
+    fit = mz.fit(mz.LeeCarter(likelihood="poisson"), small, method="mle", seed=1, progress=False)
+    book = pd.DataFrame({"age": [80], "amount": [1], "count": [20_000], "term": [10], "product": ["annuity"]})
+    with pytest.warns(mz.MortzooWarning, match="point estimate"):
+        capital = capital_requirement(fit, book, interest=0, draws=500)
+    alpha, beta, kappa, drift, sigma = (
+        fit.posterior[name].values[0, 0] for name in ("alpha", "beta", "kappa", "drift", "sigma")
+    )
+    up, down = (
+        20_000 * np.exp(-np.exp(alpha + beta * (kappa[-1] + shock + drift * np.arange(1, 11))).cumsum()).sum()
+        for shock in (sigma, -sigma)
+    )
+    assert np.sqrt(capital.law.var() - capital.central_law.var()) == pytest.approx((down - up) / 2, rel=0.12)
 
 
 def test_policies_that_the_fit_does_not_cover_are_refused(small_fit, cause_fit):
