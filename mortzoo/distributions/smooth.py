@@ -9,6 +9,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import LogTransform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
@@ -100,12 +102,19 @@ class SmoothLogNormal(SmoothNormal):
     rv_op = SmoothLogNormalRV.rv_op
 
 
+class _WholeLog(LogTransform):
+    """The log of an array that has one density, and so one Jacobian."""
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return value.sum()
+
+
 @_default_transform.register(SmoothLogNormalRV)
 def _log_transform(op: Any, rv: Any) -> Any:
-    return pm.distributions.transforms.log
+    return _WholeLog()
 
 
-@pm.logprob.abstract._logprob.register(SmoothNormalRV)
+@_logprob.register(SmoothNormalRV)
 def _logp(op: SmoothNormalRV, values: Any, rng: Any, size: Any, *parameters: Any, **kwargs: Any) -> Any:
     mu, sigma, roughness = parameters
     length, *others = shape = op.inner_inputs[2].type.shape

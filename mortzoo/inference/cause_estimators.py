@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import optimize, special
 
 from mortzoo._errors import InputError, MortzooWarning, warn
+from mortzoo.distributions.prior import Prior
 from mortzoo.inference.cause_factors import expected_deaths
 from mortzoo.inference.density import Density, posterior_dataset
 from mortzoo.inference.diagnostics import Diagnostics
@@ -43,14 +44,14 @@ def moments(job: Job) -> Estimate:
 
 
 def mle(job: Job) -> Estimate:
-    """The maximum of the likelihood with the factors integrated out. Only priors that fix a value count."""
+    """The maximum of the likelihood with the factors integrated out. Priors count only if they fix or bound."""
     model, layout = _model_and_layout(job)
     if model.smoothing:
         raise InputError("Smoothing is a prior, which maximum likelihood ignores. Use method='map'.")
-    graph = job.graph if model.integrated else _rebuilt(job, integrated=True)
+    graph = _rebuilt(job, integrated=True, flat_sd=_estimates_sd(job))
     # Standing in for a variable's term takes away both its prior and its Jacobian.
     notes(graph).fused |= {rv.name: pt.constant(0.0) for rv in graph.free_RVs}
-    density = Density(graph, model._start(job.data))
+    density = Density(graph, model._start(job.data) | {"risk_sd_raw": np.full(len(layout.factors), 0.05)})
     hyperparameters = _hyperparameters(graph)
     basis = _basis(density, held=hyperparameters)
 
@@ -100,9 +101,10 @@ def _joint_mode(job: Job) -> Estimate:
     point = marginal.posterior(centre[None, None])
     start = {name: point[name].values[0, 0] for name in marginal.places}
 
-    graph = _rebuilt(job, integrated=False)
-    # The mode is that of the variables themselves, so the Jacobians of their transforms are left out.
-    notes(graph).fused |= {rv.name: pm.logp(rv, rv, warn_rvs=False).sum() for rv in graph.free_RVs}
+    graph = _rebuilt(job, integrated=False, flat_sd=_estimates_sd(job))
+    if layout.factors:  # equation 7 is the mode of a factor, not of its log, so the Jacobian is left out
+        variable = graph["risk_factor_raw"]
+        notes(graph).fused[variable.name] = pm.logp(variable, variable, warn_rvs=False).sum()
     density = Density(graph, start)
     x, basis = density.start.copy(), _basis(density, held=[*held, "risk_sd_raw"])
     for _ in range(_MAX_ROUNDS):
@@ -110,10 +112,9 @@ def _joint_mode(job: Job) -> Estimate:
             expected = expected_deaths(model, point, job.data)[0]
             sd = _modal_sd(layout, expected) if _estimates_sd(job) else point.risk_sd_raw.values[0, 0]
             factor = _modal_factors(layout, expected, sd)
-            start |= {"risk_sd_raw": np.maximum(sd, _SMALLEST_SD), "risk_factor_raw": factor}
             x[density.places["risk_factor_raw"]] = np.log(factor).ravel()
             if _estimates_sd(job):
-                x[density.places["risk_sd_raw"]] = _unconstrained(graph, "risk_sd_raw", start["risk_sd_raw"])
+                x[density.places["risk_sd_raw"]] = np.log(np.maximum(sd, _SMALLEST_SD))
         before = density(x)[0]
         x, basis, settled = _climb(density, x, basis)
         point = density.posterior(x[None, None])
@@ -195,7 +196,7 @@ def _with_values(job: Job, point: xr.Dataset, **values: np.ndarray) -> xr.Datase
     graph, draws = job.graph, flat_draws(point)
     free = {rv.name for rv in graph.free_RVs}
     draws = {name: values[name][None] if name in values else draws[name] for name in free & set(draws)}
-    derived = [v for v in graph.deterministics if v.name in point and not v.name.startswith("risk_factor")]
+    derived = [v for v in graph.deterministics if v.name in point and v.name != "risk_factor"]
     draws |= {variable.name: evaluate(graph, variable, draws) for variable in derived}
     return point.assign(posterior_dataset(graph, {name: value[None] for name, value in draws.items()}))
 
@@ -226,15 +227,12 @@ def _hyperparameters(graph: pm.Model) -> list[str]:
     return [rv.name for rv in graph.free_RVs if rv in parents]
 
 
-def _unconstrained(graph: pm.Model, name: str, value: np.ndarray) -> np.ndarray:
-    variable = graph[name]
-    return evaluate(graph, graph.rvs_to_transforms[variable].forward(variable), {name: value[None]})[0]
-
-
-def _rebuilt(job: Job, *, integrated: bool) -> pm.Model:
+def _rebuilt(job: Job, *, integrated: bool, flat_sd: bool = False) -> pm.Model:
     """A graph of our own in the chosen form. The job's graph tells of any cells that are left out."""
     model, _ = _model_and_layout(job)
     assert job.graph is not None
+    if flat_sd:
+        model = replace(model, priors=getattr(model.priors, "edited", {}) | {"risk_sd": Prior("HalfFlat")})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MortzooWarning)
         return replace(model, integrated=integrated).build(job.data)

@@ -48,17 +48,17 @@ def estimate_growth(job: Job) -> tuple[float, dict[str, float]]:
 
 def _forecast(job: Job, model: CauseOfDeath, origin: int) -> list[np.ndarray]:
     """Observed and expected deaths, the sd and the years ahead, on (factor, year) after the origin."""
-    past, later = job.data.sel(year=slice(None, origin)), job.data.sel(year=slice(origin + 1, None))
+    past, years = job.data.sel(year=slice(None, origin)), job.data.year.values
     # Without a prior, a short run of years cannot pin down cohorts, and smoothing has no say.
     priors = {name: p for name, p in getattr(model.priors, "edited", {}).items() if name != "gamma"}
-    plain = replace(model, smoothing=None, cohort=False, base_year=model._base_year(past), priors=priors)
+    plain = replace(model, smoothing=None, cohort=False, priors=priors)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MortzooWarning)  # cells that are left out have been told of
         point = mle(replace(job, model=plain, data=past)).groups["posterior"]
-    layout = plain._layout(later)
-    expected = layout.by_factor(expected_deaths(plain, point, later)[0])
-    sd, ahead = point["risk_sd_raw"].values[0, 0, :, None], later.year.values - origin
-    return list(np.broadcast_arrays(layout.by_factor(layout.deaths), expected, sd, ahead))
+    layout = plain._layout(job.data)
+    counts = map(layout.by_factor, (layout.deaths, expected_deaths(plain, point, job.data)[0]))
+    columns = np.broadcast_arrays(*counts, point["risk_sd_raw"].values[0, 0, :, None], years - origin)
+    return [column[:, years > origin] for column in columns]
 
 
 def best_growth(observed: np.ndarray, expected: np.ndarray, sd: np.ndarray, ahead: np.ndarray) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
@@ -62,8 +63,14 @@ def observe_causes(
             del noted.observations["deaths"]
         return
 
+    # A year without data is no block: its score would be a constant, which ArviZ's LOO cannot take.
+    seen = np.flatnonzero(layout.exposure.any(axis=(0, 1)))
+    year = "year" if seen.size == years else "observed_year"
+    pm.modelcontext(None).add_coord(year, noted.data.year.values[seen])
+
     def in_blocks(values: Any) -> Any:
-        return values.transpose(1, 2, 0).reshape((layout.causes.size, years, *layout.shape))
+        blocks = values.transpose(1, 2, 0).reshape((layout.causes.size, years, *layout.shape))
+        return blocks if seen.size == years else blocks[:, seen]
 
     deaths, exposure, log_rate = *map(in_blocks, data), terms.log_cause_rate()
     variance = pt.concatenate([pt.sqr(risk_sd), [0.0]])[layout.loads][:, None]
@@ -75,9 +82,9 @@ def observe_causes(
         np.zeros((layout.causes.size, 1)) if explicit else variance,
         sharing.argmax(axis=1)[:, None],
         observed=deaths,
-        dims=("cause", "year", *layout.dims),
+        dims=("cause", year, *layout.dims),
     )
     # A block that is left out takes its factor with it, except for what the other causes say about it.
     others = sharing & ~np.eye(layout.causes.size, dtype=bool) & (layout.loads < count)
-    vars(noted)["scored"] = {"deaths": block_logp(deaths, in_blocks(log_rate), exposure, variance, others)}
+    noted.scored["deaths"] = block_logp(deaths, in_blocks(log_rate), exposure, variance, others)
     noted.unit = "(cause, year) block"

@@ -12,12 +12,13 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice, require_count
-from mortzoo.data.grid import refuse_cells, report_dropped, to_grid
+from mortzoo.data.grid import refuse_cells, to_grid
 from mortzoo.data.simulate import typical_log_rate
 from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models import cause_projection
 from mortzoo.models.cause_layout import CauseLayout, lay_out, refuse_totals, regressions
 from mortzoo.models.cause_likelihood import CauseTerms, observe_causes
+from mortzoo.models.evaluation import evaluate_constants
 from mortzoo.models.graph import new_graph, notes
 from mortzoo.models.model import Model
 from mortzoo.models.priors import Priors, create_variable, is_fixed, require_positive
@@ -29,13 +30,20 @@ def _typical_alpha(data: xr.Dataset) -> np.ndarray:
     return level[:, None] if "sex" in data.dims else level
 
 
+def _roughness(median: float) -> Prior:
+    return Prior("LogNormal", mu=round(float(np.log(median)), 1), sigma=1)
+
+
 def _smoothed(prior: Any, order: int) -> Any:
     """A normal or lognormal prior with a penalty on differences, whose strength is estimated."""
     if not (isinstance(prior, Prior) and prior.name in ("Normal", "LogNormal") and "sigma" in prior.params):
         return prior
     mu, sigma = prior.params.get("mu", 0), prior.params["sigma"]
-    roughness = Prior("LogNormal", mu=round(float(np.log(sigma / 20)), 1), sigma=1)
-    return Prior(f"Smooth{prior.name}", mu=mu, sigma=sigma, roughness=roughness, order=order)
+    if not isinstance(sigma, Real):
+        return prior
+    # Ages that move as one would each pull it towards mu, so their mean is given the prior's own sd.
+    wide = FromData(f"{sigma} × √ages", lambda data: sigma * data.age.size**0.5)
+    return Prior(f"Smooth{prior.name}", mu=mu, sigma=wide, roughness=_roughness(sigma / 20), order=order)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,14 +93,15 @@ class CauseOfDeath(Model):
         priors = {name: _smoothed(p, self.smoothing) if self.smoothing else p for name, p in by_age.items()}
         priors |= {f"weight_{name}": p for name, p in _family(self.weight_trend).default_priors().items()}
         if self.cohort:
-            priors["gamma"] = _smoothed(Prior("Normal", mu=0, sigma=0.2), self.smoothing or 1)
+            order = self.smoothing or 1
+            priors["gamma"] = Prior("SmoothNormal", mu=0, sigma=0.3, roughness=_roughness(0.01), order=order)
         if self.factors != "none":
             priors["risk_sd"] = Prior("LogNormal", mu=-3, sigma=1)  # 5%, and 0.7% to 35% at 95%
         return priors
 
     def build(self, data: xr.Dataset) -> pm.Model:
         grid = self._grid(data)
-        report_dropped(grid)
+        self._report(grid)
         layout = self._layout(grid)
         with self._new_graph(grid) as graph:
             terms = self._terms(grid.year.values, with_cohorts=self.cohort)
@@ -134,9 +143,18 @@ class CauseOfDeath(Model):
         def parameter(name: str, positive: bool = False) -> TensorVariable:
             return self.prior(prefix + name, dims, positive=positive).reshape((-1, 1))
 
-        time = np.append([-1.0, 0.0], years - self._base_year(notes().data))
+        data = notes().data
+        time = np.append(self._base_year(data) + np.array([-1.0, 0.0]), years) - int(data.year[0])
         curve = pt.atleast_2d(pt.as_tensor(_family(trend).curve(time, parameter)))
-        return (curve[:, 2:] - curve[:, 1, None]) / (curve[:, 1, None] - curve[:, 0, None])
+        scaled = (curve[:, 2:] - curve[:, 1, None]) / (curve[:, 1, None] - curve[:, 0, None])
+        with np.errstate(all="ignore"):
+            known = evaluate_constants(pm.modelcontext(None), scaled, otherwise=np.zeros(years.size))
+        if known.shape[-1] != years.size or not np.isfinite(known).all():
+            raise InputError(
+                f"{trend!r} must give a finite value for each time, from the year before the base year on, "
+                "and must differ between those two years."
+            )
+        return scaled
 
     def _relative(self, name: str, layout: CauseLayout) -> TensorVariable:
         """A term of the weights, which is zero for the baseline cause."""

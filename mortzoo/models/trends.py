@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from mortzoo._errors import InputError
-from mortzoo.distributions.prior import Prior
+from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models.model import Part
 
 
@@ -25,7 +25,7 @@ class Trend(Part):
         return {}
 
     def curve(self, time: np.ndarray, parameter: Callable[..., Any]) -> Any:
-        """The trend at `time`, in years after the base year, from NumPy or PyTensor operations.
+        """The trend at `time`, in years after the first of the data, from NumPy or PyTensor operations.
 
         `parameter(name, positive=False)` declares a variable that broadcasts against `time`: one value for
         each age and sex in the trend of the rates, and for each cause in that of the weights.
@@ -43,7 +43,7 @@ class LinearTrend(Trend):
 
 @dataclass(frozen=True)
 class ArctanTrend(Trend):
-    """arctan(eta (t − zeta)) / eta, which is steepest `zeta` years after the base year.
+    """arctan(eta (t − zeta)) / eta, which is steepest `zeta` years after the first year of the data.
 
     It has half that slope 1 / `eta` years later. A parameter given as None is estimated.
     """
@@ -58,7 +58,9 @@ class ArctanTrend(Trend):
                 raise InputError(f"{name} must be {kind}, or None to estimate it, not {value!r}.")
 
     def default_priors(self) -> dict[str, Any]:
-        priors = {"zeta": Prior("Normal", mu=0, sigma=20), "eta": Prior("LogNormal", mu=-4.2, sigma=0.5)}
+        # A search that starts with zeta at one end of the data can stall at a straight line, eta = 0.
+        middle = FromData("half the span of years", lambda data: (data.year.size - 1) / 2)
+        priors = {"zeta": Prior("Normal", mu=middle, sigma=20), "eta": Prior("LogNormal", mu=-4.2, sigma=0.5)}
         return {name: prior for name, prior in priors.items() if getattr(self, name) is None}
 
     def curve(self, time: np.ndarray, parameter: Callable[..., Any]) -> Any:

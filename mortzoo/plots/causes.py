@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.export import age_labels
@@ -54,7 +53,7 @@ def plot_cause_shares(
         ax.plot(observed.year, observed.sel(cause=cause), ".", color="0.3", markersize=4)
         _draw(ax, fitted.sel(cause=cause), None if forecast is None else forecast.sel(cause=cause))
         ax.set_ylim(bottom=0)
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     ages = "all ages" if age is None else f"age {age_labels(data)[0]}"
     figure.suptitle(
         f"Share of deaths, {ages}{f', {plain(sex)}' if sex else ''}\nObserved, and expected with 95% intervals"
