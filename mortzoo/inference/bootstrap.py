@@ -10,6 +10,7 @@ from mortzoo.inference.graph_mle import GraphSolver
 from mortzoo.inference.method import Job
 from mortzoo.inference.parallel import run_chains
 from mortzoo.inference.sample import Sample, Solution
+from mortzoo.kernels.bilinear import FEWEST_DEATHS
 
 KINDS = ("semiparametric", "residual", "parametric")
 Replicate = Callable[[np.random.Generator], Solution]
@@ -58,7 +59,11 @@ def from_residuals(sample: Sample, fitted: Solution) -> Callable[[np.random.Gene
         by_row = fitted.parameter[sample.groups, None] if sample.likelihood.priors else 0
         spread = np.broadcast_to(by_row, used.shape)[used]
     normal = sample.family == "normal"
-    pool = np.log(deaths / mean) if normal else deviance_residuals(deaths, mean, spread)
+    pool = (
+        np.log(np.maximum(deaths, FEWEST_DEATHS) / mean)
+        if normal
+        else deviance_residuals(deaths, mean, spread)
+    )
 
     def draw(rng: np.random.Generator) -> Sample:
         drawn, grid = rng.choice(pool, pool.size), np.zeros(used.shape)

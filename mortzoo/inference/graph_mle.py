@@ -13,7 +13,7 @@ from mortzoo._errors import InputError
 from mortzoo.distributions.deaths import SMALLEST_DISPERSION
 from mortzoo.distributions.likelihoods import LIKELIHOODS
 from mortzoo.inference.density import Density
-from mortzoo.inference.likelihood_surface import LikelihoodSurface, directions
+from mortzoo.inference.likelihood_surface import LikelihoodSurface, directions, loadings
 from mortzoo.inference.method import Job
 from mortzoo.inference.mode import LogDensity, curvature, find_mode
 from mortzoo.inference.sample import Sample, Solution, settled
@@ -48,7 +48,7 @@ class GraphSolver:
                 f"{type(job.model).__name__} does not observe its deaths through one of mortzoo's likelihoods, "
                 "which method='mle' needs. Use method='nuts' or 'laplace'."
             )
-        if penalised and "age" not in graph.named_vars_to_dims.get("beta", ()):
+        if penalised and not loadings(graph):
             raise InputError(f"A penalty smooths beta over age, and {type(job.model).__name__} has no beta.")
         self.density, self.penalty = Density(graph, job.model._start(job.data)), 0.0
         self.sample, self.profiled = _sample(graph), _own_parameter(graph)
@@ -56,16 +56,24 @@ class GraphSolver:
         self._first_parameter = np.full(self.sample.groups.max() + 1, 0.01)
         given = self._given(self.sample, self._first_parameter)
         self.surface = LikelihoodSurface(self.density, self.sample, given, penalised=penalised)
-        self._start, self._fitted, hyper = self._divide()
-        self.second_stage = SecondStage(self.density, hyper)
+        self._fitted, unseen = self._divide()
+        self.second_stage = SecondStage(self.density, unseen)
+        self._start, held = self._starting_point()
+        self._fitted &= ~held
+        #: The scales that no maximum of the likelihood gives, and that keep their marginal posterior mode.
+        self.held = [name for name, place in self.density.places.items() if held[place].any()]
 
     def solve(self, sample: Sample, start: Solution | None = None) -> Solution:
         if start is not None:
             return self.climb(sample, start.point, start.parameter, warm=True)
-        x, parameter, best = self._start, self._first_parameter, -np.inf
+        return self._search(sample, self._start, self._fitted)
+
+    def _search(self, sample: Sample, x: np.ndarray, fitted: np.ndarray) -> Solution:
+        """The maximum over the `fitted` coordinates, from afar."""
+        parameter, best = self._first_parameter, -np.inf
         for _ in range(_MAX_CHARTS):
             # Both kinds of direction bend as the point moves, so they are taken again until it stays put.
-            basis, idle = directions(self.surface.sensitivity(x, sample.used), self._fitted)
+            basis, idle = directions(self.surface.sensitivity(x, sample.used), fitted)
             if not len(basis):
                 raise InputError(
                     "The likelihood has no free parameter in its rates, so there is nothing to fit."
@@ -80,12 +88,16 @@ class GraphSolver:
             ):
                 break
             best = value
-        return replace(solution, point=replace(solution.point, x=self.second_stage(x, idle)))
+        return solution
 
     def through(self, predictor: np.ndarray, near: Solution) -> Solution:
         exact = self.sample.with_deaths(self.sample.mean(predictor))
-        self.surface.set(deaths=exact.deaths, exposure=exact.exposure, penalty=0)
+        # The normal likelihood censors small counts, and sees nothing but the ratio in larger ones.
+        scale = 1 / np.clip(exact.deaths, 1e-12, 1) if exact.family == "normal" else 1
+        self.surface.set(deaths=exact.deaths * scale, exposure=exact.exposure * scale, penalty=0)
         self.surface.set(**self._given(exact, near.parameter))
+        if self.jump_off:
+            self.surface.set(alpha=predictor[:, -1])
         point, reached = _ascend(self.surface, near.point, warm=True)
         return Solution(point, self.surface.predictor(point.x), near.parameter, reached and near.reached)
 
@@ -141,23 +153,25 @@ class GraphSolver:
             given[self.profiled] = floored if self.density.graph[self.profiled].ndim else floored[0]
         return given
 
-    def _divide(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A start, the coordinates that the likelihood fits, and those that the second stage does."""
+    def _divide(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates that the likelihood fits, and those that it never reads."""
         density, graph = self.density, self.density.graph
         in_likelihood = _parents(graph, [value for rv in graph.observed_RVs for value in rv.owner.inputs])
-        fitted, hyper = np.zeros((2, density.start.size), dtype=bool)
+        fitted, unseen = np.zeros((2, density.start.size), dtype=bool)
         for rv in graph.free_RVs:
             if rv.name != self.profiled:
-                (fitted if rv in in_likelihood else hyper)[density.places[rv.name]] = True
-        scales = density.scales()
-        if not (scales & fitted).any():
-            return find_mode(density, density.start, 0.01 * np.eye(scales.size)[~scales])[0], fitted, hyper
-        # The scale of a non-centred term is no more identified than in a centred one, but cannot be moved
-        # without moving the rates. It keeps its marginal posterior mode.
+                (fitted if rv in in_likelihood else unseen)[density.places[rv.name]] = True
+        return fitted, unseen
+
+    def _starting_point(self) -> tuple[np.ndarray, np.ndarray]:
+        """A mode of the posterior, and the scales that stay there."""
+        density, scales, held = self.density, self.density.scales(), self.second_stage.held
+        if not (scales & self._fitted | held).any():
+            return find_mode(density, density.start, 0.01 * np.eye(scales.size)[~scales])[0], held
         start = whiten(density).transport.centre
-        sensitivity = self.surface.sensitivity(start, self.sample.used)
-        idle = directions(sensitivity, fitted)[1]
-        return start, fitted & ~(scales & (np.abs(idle) > 1e-4).any(axis=0)), hyper
+        # The scale of a non-centred term is not identified, yet cannot move without moving the rates.
+        idle = directions(self.surface.sensitivity(start, self.sample.used), self._fitted)[1]
+        return start, held | (scales & (np.abs(idle) > 1e-4).any(axis=0))
 
 
 def _ascend(surface: LogDensity, point: Point, *, warm: bool) -> tuple[Point, bool]:

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import linalg
 
 from mortzoo.inference.sample import Sample, Solution, settled
+from mortzoo.kernels.bilinear import FEWEST_DEATHS
 from mortzoo.models.lee_carter import LeeCarter
 from mortzoo.models.model import Model
 from mortzoo.models.point_estimate import Bilinear, climb, rough_estimate
@@ -36,7 +37,7 @@ class LeeCarterSolver:
     def solve(self, sample: Sample, start: Solution | None = None) -> Solution:
         alpha = sample.crude()[:, -1] if self._jump_off else None
         parameter = start.parameter if start else np.full(sample.groups.max() + 1, 0.01)
-        if sample.family == "normal" and sample.used.all():
+        if sample.family == "normal" and sample.deaths.min() >= FEWEST_DEATHS:
             point = self._decomposed(sample.crude())
             return Solution(
                 point, point.predictor(), sample.best_parameter(point.predictor(), parameter), True

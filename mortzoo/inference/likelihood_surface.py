@@ -1,8 +1,10 @@
 """A graph's likelihood alone, as a function of its unconstrained vector, for deaths that can be swapped."""
 
+import re
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -109,8 +111,12 @@ def directions(sensitivity: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, 
     return rows[:rank] / sizes[:rank, None] @ axes, rows[rank:] @ axes
 
 
-def _roughness(graph: Any) -> Any:
-    """The squared second differences over age of each beta, at unit length."""
-    beta = pt.moveaxis(graph["beta"], graph.named_vars_to_dims["beta"].index("age"), 0)
-    bends = beta[2:] - 2 * beta[1:-1] + beta[:-2]
-    return (pt.sqr(bends).sum(axis=0) / pt.sqr(beta).sum(axis=0)).sum()
+def loadings(graph: pm.Model) -> list[Any]:
+    """`beta`, or `beta1`, `beta2` and so on."""
+    named = graph.named_vars_to_dims.items()
+    return [graph[name] for name, dims in named if re.fullmatch(r"beta\d*", name) and tuple(dims) == ("age",)]
+
+
+def _roughness(graph: pm.Model) -> Any:
+    """The squared second differences of each beta, at unit length."""
+    return sum(pt.sqr(b[2:] - 2 * b[1:-1] + b[:-2]).sum() / pt.sqr(b).sum() for b in loadings(graph))

@@ -13,6 +13,7 @@ from mortzoo.inference import bootstrap as resampling
 from mortzoo.inference.diagnostics import Diagnostics
 from mortzoo.inference.graph_mle import GraphSolver
 from mortzoo.inference.lee_carter_mle import LeeCarterSolver, is_plain
+from mortzoo.inference.li_lee_mle import LiLeeSolver
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.observed import observed_values, pointwise_log_likelihood
 from mortzoo.inference.penalty import cross_validate
@@ -20,6 +21,7 @@ from mortzoo.inference.refit import refitter
 from mortzoo.inference.sample import Sample, Solution, Solver
 from mortzoo.models.evaluation import check_size
 from mortzoo.models.lee_carter import LeeCarter
+from mortzoo.models.li_lee import LiLee
 
 _REPLICATES = 1000
 # A cell fitted this far below its age's overall rate is on its way to zero.
@@ -68,6 +70,8 @@ def mle(
     groups["statistics"] = xr.Dataset({"loglik": loglik, "n_parameters": count, "n_observations": cells})
     groups["posterior"] = estimate
     message = f"Maximum likelihood: log likelihood {loglik:,.2f}, {count:.5g} parameters."
+    if isinstance(solver, GraphSolver) and solver.held:
+        message += f" The likelihood does not settle {', '.join(solver.held)}: these are posterior modes."
 
     if bootstrap:
         if faults:
@@ -123,6 +127,8 @@ def _check(job: Job, refit: Any, refit_age: Any, penalty: Any, bootstrap: Any) -
         raise InputError("refit_age needs refit='life_expectancy' or 'deaths'.")
     if refit is not None and (type(job.model) is not LeeCarter or getattr(job.model, "terms", 1) != 1):
         raise InputError("Only the kappa of a LeeCarter with one term can be refitted.")
+    if isinstance(job.model, LiLee) and (penalty != 0 or bootstrap == "parametric"):
+        raise InputError("LiLee is fitted in two steps, which allow no penalty and no parametric bootstrap.")
     if refit is not None and bootstrap == "parametric":
         raise InputError("A refitted kappa has no normal law to draw from. Use bootstrap='semiparametric'.")
 
@@ -139,13 +145,12 @@ def _solver(job: Job, *, penalised: bool, on_graph: bool) -> Solver:
         # Whatever the graph would refuse or have to fill in is left to it.
         regular = min(used.sum(axis=0).min(), used.sum(axis=1).min() - 1) >= 2
         regular &= model.constraint != "jump_off" or sample.deaths[:, -1].all()
-        regular &= model.likelihood != "normal" or sample.deaths[used].all()
         regular &= model.likelihood != "binomial" or (sample.deaths <= sample.base).all()
         if regular:
             if not used.all():
                 report_dropped(data)
             return LeeCarterSolver(model, data, sample)
-    return GraphSolver(job, penalised=penalised)
+    return (LiLeeSolver if isinstance(model, LiLee) else GraphSolver)(job, penalised=penalised)
 
 
 def _vanishing(sample: Sample, solution: Solution) -> np.ndarray:

@@ -61,9 +61,9 @@ class Sample:
         return _rate_function(self.family)(predictor)[0]
 
     def crude(self) -> np.ndarray:
-        """The predictor that fits each cell exactly, with half a death where there are none."""
-        share = np.where(self.deaths > 0, self.deaths, 0.5) / np.where(self.used, self.base, 1)
-        return special.logit(np.minimum(share, 1 - 1e-6)) if self.family == "binomial" else np.log(share)
+        """The predictor of each cell's crude rate, with half a death where there are none."""
+        deaths = np.where(self.deaths > 0, self.deaths, 0.5)
+        return self.likelihood.link(deaths / np.where(self.used, self.exposure, 1))
 
     def slopes(self, predictor: np.ndarray, parameter: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log likelihood less its constant, and its slopes in each predictor and each log parameter."""

@@ -9,6 +9,7 @@ from mortzoo.data.grid import usable
 from mortzoo.inference.point import central_estimate, require_likelihood
 from mortzoo.inference.result import Fit
 from mortzoo.models.evaluation import evaluate, flat_draws
+from mortzoo.models.li_lee import LiLee
 from mortzoo.ppc.comparison import require_same_data
 
 _ROUNDING = 1e-3
@@ -23,6 +24,8 @@ def likelihood_ratio_test(restricted: Fit, general: Fit) -> pd.Series:
             raise InputError(
                 f"The likelihood-ratio test needs plain maxima, and {name} is penalised, refitted or unconverged."
             )
+        if isinstance(fit.model, LiLee):
+            raise InputError("LiLee is fitted in two steps, so its likelihood ratios have no χ² law.")
     require_same_data(fits)
     families = {fit.model.likelihood.removesuffix("_by_age") for fit in fits.values()}
     if families == {"poisson", "negbin"}:
