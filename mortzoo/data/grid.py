@@ -14,6 +14,10 @@ def to_grid(data: xr.Dataset, dims: Sequence[str] = ("age", "year")) -> xr.Datas
     """A checked copy on exactly `dims`, in that order, with sorted ages and every year from first to last."""
     if not isinstance(data, xr.Dataset) or not {"deaths", "exposure"} <= set(data.data_vars):
         raise InputError("The data must be a Dataset with `deaths` and `exposure`, as mz.read returns.")
+    if _is_laid_out(data, dims):  # the usual case, and xarray's reindexing would outlast a whole ML fit
+        grid = data[["deaths", "exposure"]].copy(deep=True)
+        _check_cells(grid)
+        return grid
     grid = data[["deaths", "exposure"]].astype(float)
     for dim in dims:
         if dim not in grid.coords:
@@ -39,6 +43,19 @@ def to_grid(data: xr.Dataset, dims: Sequence[str] = ("age", "year")) -> xr.Datas
     return grid
 
 
+def _is_laid_out(data: xr.Dataset, dims: Sequence[str]) -> bool:
+    arrays = data.variables
+    if any(
+        arrays[name].dims != tuple(dims) or arrays[name].dtype != float for name in ("deaths", "exposure")
+    ):
+        return False
+    if tuple(dims) != ("age", "year") or not all(dim in data.xindexes for dim in dims):
+        return False
+    age, year = arrays["age"].values, arrays["year"].values
+    whole = age.dtype == year.dtype == "int64" and age.size > 0 and 0 < year.size <= MAX_YEAR_SPAN
+    return bool(whole and (np.diff(age) > 0).all() and (np.diff(year) == 1).all())
+
+
 def _complete_axes(grid: xr.Dataset) -> xr.Dataset:
     for axis, labels in grid.indexes.items():
         if labels.has_duplicates:
@@ -55,6 +72,9 @@ def _complete_axes(grid: xr.Dataset) -> xr.Dataset:
 
 
 def _check_cells(grid: xr.Dataset) -> None:
+    deaths, exposure = (grid.variables[name].values for name in ("deaths", "exposure"))
+    if deaths.min() >= 0 and exposure.min() > 0 and max(deaths.max(), exposure.max()) < np.inf:
+        return
     for name in ("deaths", "exposure"):
         refuse_cells(grid[name] < 0, f"Negative {name}")
         refuse_cells(abs(grid[name]) == np.inf, f"Infinite {name}")
