@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import usable
@@ -37,7 +38,8 @@ def select_arima(
     lags = min(lags, known.size // 2)
     # Ljung-Box has lags − p − q degrees of freedom, so it cannot judge a larger model.
     orders = [(p, d, q) for p, q in product(range(max_p + 1), range(max_q + 1)) if p + q < lags]
-    rows = {order: row for order in orders if (row := _fitted(changes, order, lags))}
+    with threadpool_limits(1):  # on matrices this small, threads only wait for each other
+        rows = {order: row for order in orders if (row := _fitted(changes, order, lags))}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["p", "d", "q"])
     table["passes"] = table.ljung_box_p >= _LEVEL
     if not table.passes.any():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 from mortzoo._errors import InputError, require_count
 from mortzoo.data.grid import report_dropped, to_grid, usable
@@ -27,10 +28,11 @@ def select_first_year(data: xr.Dataset, *, min_years: int = 20) -> pd.DataFrame:
             f"Choosing a first year needs two ages and min_years={min_years} years."
         )
     deaths, exposure = (np.where(used, grid[name].values, 0) for name in ("deaths", "exposure"))
-    rows = {
-        int(grid.year[first]): _linearity(deaths[:, first:], exposure[:, first:])
-        for first in years[: years.size - min_years + 1]
-    }
+    with threadpool_limits(1):
+        rows = {
+            int(grid.year[first]): _linearity(deaths[:, first:], exposure[:, first:])
+            for first in years[: years.size - min_years + 1]
+        }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("first_year").sort_values("ratio")
 
 
