@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
+from scipy import special
 
 from mortzoo.inference.observed import pointwise_log_likelihood
 from mortzoo.inference.parallel import map_over_cores
@@ -59,6 +60,27 @@ def waic(fit: Fit) -> Score:
     )
 
 
+def pareto_limit(draws: int) -> float:
+    """The Pareto k above which this many importance weights are unreliable (Vehtari et al. 2024)."""
+    return float(min(1 - 1 / np.log10(draws), 0.7))
+
+
+def smoothed_weights(log_likelihood: np.ndarray, efficiency: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """The normalised log weights on (unit, draw) that take each unit out of the posterior, and their Pareto k."""
+    log_weights = special.log_softmax(-log_likelihood, axis=1)
+    # ArviZ cannot smooth a constant, as in a cell that no parameter touches, and its weights need no smoothing.
+    varies = np.ptp(log_likelihood, axis=1) > 0
+    pareto_k = np.zeros(varies.size)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the caller gives one warning for the whole fit
+        for unit in np.flatnonzero(varies):
+            try:
+                log_weights[unit], pareto_k[unit] = array_stats.psislw(log_likelihood[unit], efficiency)
+            except ValueError:  # a tail that is too short or all ties
+                pareto_k[unit] = np.inf
+    return log_weights, pareto_k
+
+
 def loo(fit: Fit) -> Score:
     posterior, chunks = _log_likelihood(fit)
     draws = chunks[0][..., 0].size
@@ -66,16 +88,10 @@ def loo(fit: Fit) -> Score:
     efficiency = np.nanmean(np.concatenate(sizes)) / draws if posterior.chain.size > 1 else 1.0
 
     def score(chunk: np.ndarray) -> np.ndarray:
-        # ArviZ cannot smooth a constant, as in a cell that no parameter touches; its score is that constant.
-        varies = np.ptp(chunk, axis=(0, 1)) > 0
-        elpd, pareto_k = chunk[0, 0].copy(), np.zeros(varies.size)
-        if varies.any():
-            cells = np.ascontiguousarray(chunk.reshape(draws, -1).T[varies])
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # compare() gives one warning for the whole fit
-                log_weights, pareto_k[varies] = array_stats.psislw(cells, r_eff=efficiency)
-            elpd[varies] = _log_sum((log_weights + cells).T[None])
+        cells = np.ascontiguousarray(chunk.reshape(draws, -1).T)
+        log_weights, pareto_k = smoothed_weights(cells, efficiency)
+        elpd = _log_sum((log_weights + cells).T[None])
         return np.array([elpd, _log_mean(chunk) - elpd, pareto_k])
 
     elpd, penalty, pareto_k = np.hstack(map_over_cores(score, chunks))
-    return Score(elpd, penalty, pareto_k, min(1 - 1 / np.log10(draws), 0.7))
+    return Score(elpd, penalty, pareto_k, pareto_limit(draws))
