@@ -46,6 +46,8 @@ from .models.terms import random_walk as random_walk
 from .models.two_step import TwoStep as TwoStep
 from .plots.causes import plot_cause_shares as plot_cause_shares
 from .plots.causes import plot_risk_factors as plot_risk_factors
+from .plots.checks import plot_loo_pit as plot_loo_pit
+from .plots.checks import plot_residuals as plot_residuals
 from .plots.fans import plot_fan as plot_fan
 from .plots.fans import plot_forecast as plot_forecast
 from .plots.loss import plot_loss as plot_loss
@@ -53,9 +55,11 @@ from .plots.parameters import plot_parameters as plot_parameters
 from .plots.portfolio import plot_deaths as plot_deaths
 from .plots.portfolio import plot_factors as plot_factors
 from .ppc.backtest import backtest as backtest
+from .ppc.checks import check as check
 from .ppc.comparison import compare as compare
 from .ppc.likelihood_tests import likelihood_ratio_test as likelihood_ratio_test
 from .ppc.likelihood_tests import overdispersion_test as overdispersion_test
+from .ppc.residuals import residuals as residuals
 from .risk.annuities import annuity_value as annuity_value
 from .risk.annuities import insurance_value as insurance_value
 from .risk.annuity_book import annuity_book as annuity_book
