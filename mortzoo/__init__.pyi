@@ -54,6 +54,7 @@ from .plots.loss import plot_loss as plot_loss
 from .plots.parameters import plot_parameters as plot_parameters
 from .plots.portfolio import plot_deaths as plot_deaths
 from .plots.portfolio import plot_factors as plot_factors
+from .plots.report import report as report
 from .ppc.backtest import backtest as backtest
 from .ppc.checks import check as check
 from .ppc.comparison import compare as compare
