@@ -2,7 +2,6 @@
 
 import ast
 import dataclasses
-import inspect
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -70,10 +69,6 @@ def make_model(
     return kind(**chosen, priors=_assignments("--prior", priors, "drift=Normal(0, 0.5)"))
 
 
-def _headline(kind: type) -> str:
-    return " ".join((inspect.getdoc(kind) or "").split("\n\n")[0].split())
-
-
 def models(
     name: Annotated[str | None, typer.Argument(help="Show this model's options and priors.")] = None,
     likelihood: Likelihood = None,
@@ -82,14 +77,15 @@ def models(
     prior: EditedPriors = None,
 ) -> None:
     """List the models, or show one with its options and priors."""
+    from mortzoo._html import headline
     from mortzoo.models.registry import ZOO, model_class
 
     if name is None:
         for key in ZOO:
-            print(f"{key:<{max(map(len, ZOO))}}  {_headline(model_class(key))}")
+            print(f"{key:<{max(map(len, ZOO))}}  {headline(model_class(key))}")
         return
     model = make_model(name, option, prior, likelihood=likelihood, constraint=constraint)
-    print(f"{name}: {_headline(type(model))}\n\nOptions")
+    print(f"{name}: {headline(type(model))}\n\nOptions")
     for key in _option_names(model):
         print(f"  {key} = {getattr(model, key)!r}")
     print("\nPriors", *(f"  {line}" for line in repr(model.priors).splitlines()), sep="\n")

@@ -12,6 +12,7 @@ import pymc as pm
 import xarray as xr
 
 from mortzoo._errors import MortzooWarning, require_choice
+from mortzoo._html import fit_html
 from mortzoo.inference.deferred import deferred
 from mortzoo.inference.diagnostics import Diagnostics, convergence_table, entry_names
 from mortzoo.inference.method import build_graph
@@ -166,6 +167,9 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _repr_html_(self) -> str:
+        return fit_html(self)
 
     def __repr__(self) -> str:
         age, year, sizes = self.data.age.values, self.data.year.values, self._groups["posterior"].sizes
