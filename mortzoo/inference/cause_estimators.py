@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.traversal import ancestors
 from scipy import optimize, special
 
@@ -21,7 +22,7 @@ from mortzoo.inference.mode import find_mode
 from mortzoo.inference.whitening import whiten
 from mortzoo.models.cause_layout import CauseLayout, regressions
 from mortzoo.models.cause_of_death import CauseOfDeath
-from mortzoo.models.evaluation import evaluate, flat_draws
+from mortzoo.models.evaluation import evaluate, evaluate_batch, flat_draws, numpy_function
 from mortzoo.models.graph import notes
 from mortzoo.models.priors import is_fixed
 
@@ -39,7 +40,7 @@ def moments(job: Job) -> Estimate:
     point = _regressed(job)
     if _estimates_sd(job):
         expected = expected_deaths(model, point, job.data)[0]
-        point = _with_values(job, point, risk_sd_raw=_matched_sd(layout, expected))
+        point = _with_values(job, flat_draws(point), risk_sd_raw=_matched_sd(layout, expected))
     return _estimate(point, "Estimated by matching moments.")
 
 
@@ -182,28 +183,32 @@ def _regressed(job: Job) -> xr.Dataset:
     model, layout = _model_and_layout(job)
     if model.cohort or model.smoothing:
         raise InputError("Matching of moments takes no cohort effect or smoothing. Use method='map'.")
-    density = Density(job.graph, model._start(job.data))
-    point = density.posterior(density.start[None, None])
+    free = job.graph.free_RVs
+    if not free:
+        raise InputError("Every parameter of this model is fixed, so there is nothing to fit.")
+    centres = make_initial_point_expression(free_rvs=free, rvs_to_transforms={}, initval_strategies={})
+    values = zip(free, numpy_function([], centres)(), strict=True)
+    draws = {rv.name: np.asarray(value)[None] for rv, value in values if rv.name != "risk_factor_raw"}
     with model._new_graph(job.data) as graph:
         terms = model._terms(job.data.year.values, with_cohorts=False)
-    times = (evaluate(graph, time, flat_draws(point))[0] for time in (terms.rate_time, terms.weight_time))
-    point = _with_values(job, point, **regressions(layout, *times))
-    return point.drop_vars(["risk_factor", "risk_factor_raw"], errors="ignore")
+    times = (evaluate(graph, time, draws)[0] for time in (terms.rate_time, terms.weight_time))
+    return _with_values(job, draws, **regressions(layout, *times))
 
 
-def _with_values(job: Job, point: xr.Dataset, **values: np.ndarray) -> xr.Dataset:
-    """The point with other values of those variables that are free, and what follows from them."""
-    graph, draws = job.graph, flat_draws(point)
-    free = {rv.name for rv in graph.free_RVs}
-    draws = {name: values[name][None] if name in values else draws[name] for name in free & set(draws)}
-    derived = [v for v in graph.deterministics if v.name in point and v.name != "risk_factor"]
-    draws |= {variable.name: evaluate(graph, variable, draws) for variable in derived}
-    return point.assign(posterior_dataset(graph, {name: value[None] for name, value in draws.items()}))
+def _with_values(job: Job, draws: dict[str, np.ndarray], **values: np.ndarray) -> xr.Dataset:
+    """One draw with other values of those variables that are free, and what follows from them."""
+    graph = job.graph
+    free = [rv.name for rv in graph.free_RVs if rv.name != "risk_factor_raw"]
+    draws = {name: values[name][None] if name in values else draws[name] for name in free}
+    derived = [variable for variable in graph.deterministics if variable.name not in ("rate", "risk_factor")]
+    found = evaluate_batch(derived, {graph[name]: value for name, value in draws.items()}) if derived else []
+    draws |= {variable.name: value for variable, value in zip(derived, found, strict=True)}
+    return posterior_dataset(graph, {name: value[None] for name, value in draws.items()})
 
 
 def _with_factors(job: Job, point: xr.Dataset, factor: np.ndarray, sd: np.ndarray) -> xr.Dataset:
     _, layout = _model_and_layout(job)
-    point = _with_values(job, point.drop_vars("risk_factor_raw", errors="ignore"), risk_sd_raw=sd)
+    point = _with_values(job, flat_draws(point), risk_sd_raw=sd)
     values = layout.by_cause(factor, otherwise=1.0)[None, None]
     point = point.assign(risk_factor=(("chain", "draw", "cause", "year"), values))
     return point.assign_coords(year=job.data.year.values)

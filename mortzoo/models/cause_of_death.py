@@ -43,7 +43,9 @@ def _smoothed(prior: Any, order: int) -> Any:
         return prior
     # Ages that move as one would each pull it towards mu, so their mean is given the prior's own sd.
     wide = FromData(f"{sigma} × √ages", lambda data: sigma * data.age.size**0.5)
-    return Prior(f"Smooth{prior.name}", mu=mu, sigma=wide, roughness=_roughness(sigma / 20), order=order)
+    return Prior(
+        f"Smooth{prior.name}", mu=mu, sigma=wide, roughness=_roughness(float(sigma) / 20), order=order
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,7 +191,7 @@ class CauseOfDeath(Model):
 
     def _new_graph(self, grid: xr.Dataset) -> pm.Model:
         layout = self._layout(grid)
-        coords = {
+        coords: dict[str, Any] = {
             "cause": layout.causes,
             "other_cause": np.delete(layout.causes, layout.baseline),
             "factor": layout.factors,

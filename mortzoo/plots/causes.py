@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.export import age_labels
+from mortzoo.forecast.cause_weights import require_cause_fit
 from mortzoo.inference.result import Fit
 from mortzoo.models.cause_projection import rates_and_weights
 from mortzoo.plots.fans import draw_fan, new_axes, plain
-from mortzoo.ppc.causes import require_cause_fit, thinned
+from mortzoo.ppc.causes import thinned
 
 
 def plot_cause_shares(

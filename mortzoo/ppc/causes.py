@@ -12,10 +12,10 @@ import xarray as xr
 from scipy import stats
 
 from mortzoo._errors import InputError, require_count
+from mortzoo.forecast.cause_weights import require_cause_fit
 from mortzoo.inference.cause_factors import conditional_law, expected_deaths
 from mortzoo.inference.result import Fit
 from mortzoo.models.cause_layout import CauseLayout
-from mortzoo.models.cause_of_death import CauseOfDeath
 from mortzoo.models.cause_projection import draw_counts, draw_factors
 from mortzoo.models.evaluation import check_size
 
@@ -130,12 +130,6 @@ def risk_factor_test(fit: Fit, *, level: float = 0.05, seed: int | None = None) 
     columns = {"risk_sd": sd.mean(axis=0), "years": seen.sum(axis=1), "statistic": statistic}
     table = pd.DataFrame(columns, index=pd.Index(layout.factors, name="factor"))
     return _judged(table, stats.kstwo.sf(statistic, seen.sum(axis=1)), level)
-
-
-def require_cause_fit(fit: Any) -> CauseOfDeath:
-    if not (isinstance(fit, Fit) and isinstance(fit.model, CauseOfDeath)):
-        raise InputError("This needs a fit of mz.CauseOfDeath.")
-    return fit.model
 
 
 def thinned(fit: Fit) -> xr.Dataset:

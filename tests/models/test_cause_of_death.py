@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import mortzoo as mz
+from mortzoo.forecast.cause_weights import cause_weights
 from mortzoo.inference.density import Density
 from mortzoo.inference.observed import pointwise_log_likelihood
 from mortzoo.kernels.kernel import Kernel
@@ -43,7 +44,8 @@ def test_the_posterior_finds_the_truth():
     fit, data = cause_fit(), simulate_causes()
     assert fit.diagnostics.converged
     assert fit.rates.dims == ("chain", "draw", "age", "sex", "year")
-    for draws, truth in ((fit.rates, data.rate), (fit.posterior.risk_factor[:, :, :2], data.factor[:2])):
+    factors = fit.posterior.risk_factor[:, :, :2], data.factor[:2]
+    for draws, truth in ((fit.rates, data.rate), (cause_weights(fit), data.weight), factors):
         assert (abs(draws.mean(["chain", "draw"]) - truth) < 4 * draws.std(["chain", "draw"])).all()
     lower, upper = fit.posterior.risk_sd.quantile([0.01, 0.99], ["chain", "draw"]).values
     assert (lower <= [0.06, 0.12, 0]).all()
