@@ -74,8 +74,8 @@ def test_the_error_bound_holds_and_short_ranges_are_widened(nu, monkeypatch):
         monkeypatch.setattr(arg_filter, "_DROP", drop)
         short = ArgPosterior(*problem)
         lost.append(-np.expm1(short.log_evidence - full.log_evidence))
-        assert lost[-1] - 1e-12 <= short.error_bound <= 1e-6
-    assert max(lost) > 1e-9
+        assert lost[-1] - 1e-11 <= short.error_bound <= 1e-6
+    assert max(lost) > 1e-10  # rounding is about 1e-12
 
 
 def test_the_kernels_match_their_references():

@@ -27,8 +27,8 @@ class ForgetsTheData(LatentCountGibbs):
 
 def joint_test(kind):
     """Geweke's test: a step given deaths drawn from the factors must keep the joint law. The least p-value."""
-    data, rng, size = book(range(60, 63), lives=20.0), np.random.default_rng(0), 3000
-    step, b = kind(model=MODEL.build(data, TABLE), sweeps=4, rng=rng), NU * RHO / (1 - RHO)
+    data, rng, size = book(range(60, 63), lives=100.0), np.random.default_rng(0), 8000
+    step, b = kind(model=MODEL.build(data, TABLE), sweeps=1, rng=rng), NU * RHO / (1 - RHO)
 
     def simulate():
         theta, counts = [rng.gamma(NU, 1 / NU, size)], []
