@@ -136,7 +136,7 @@ class BalancedAR(_Reverting):
         # The process looks the same backwards, so a series' slope is independent of its mean.
         slopes = pt.sqr(sigma) / (1 - pt.sqr(rho)) * _correlations(rho, basis[1:])[:, 0, 0]
         return (
-            _conditioned_logp(value, rho, sigma, basis[:1]).sum() + (pt.log(slopes.sum()) + _LOG_TWO_PI) / 2
+            _conditioned_logp(value, rho, sigma, basis[:1]).sum() + (pt.log(slopes.mean()) + _LOG_TWO_PI) / 2
         )
 
 

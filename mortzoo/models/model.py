@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo._html import model_html
 from mortzoo.data.grid import report_dropped, to_grid
 from mortzoo.distributions.likelihoods import LIKELIHOODS
 from mortzoo.distributions.prior import Dims, Prior, show
@@ -148,6 +149,9 @@ class Model:
 
     def _along(self, variable: TensorVariable, dim: str | None) -> TensorVariable:
         return variable.dimshuffle([0 if name == dim else "x" for name in self.dims])
+
+    def _repr_html_(self) -> str:
+        return model_html(self)
 
     def __repr__(self) -> str:
         options = [

@@ -182,7 +182,8 @@ def several_term_priors(count: int, constraint: str) -> dict[str, Prior]:
     """Priors for `several_loadings` and their indices. Later loadings are uniform; `mu` is only their start."""
 
     def uniform(i: int) -> Prior:
-        pattern = FromData(f"pattern {i + 1} of the data", lambda data: leading_patterns(data, count)[i])
+        # Rounded, so that a saved fit finds the same prior whatever the last bits of the SVD.
+        pattern = FromData(f"pattern {i + 1}", lambda data: leading_patterns(data, count)[i].round(6))
         return Prior("VonMisesFisher", mu=pattern, concentration=0)
 
     def equal(power: float) -> Callable[[xr.Dataset], np.ndarray]:

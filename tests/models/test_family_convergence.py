@@ -1,0 +1,45 @@
+"""Every model of the family meets the convergence standard on national data, with default settings."""
+
+import numpy as np
+import pytest
+
+import mortzoo as mz
+
+pytestmark = pytest.mark.reproduce
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        mz.APC(),
+        mz.RenshawHaberman(),
+        mz.CBD(),
+        mz.M6(),
+        mz.M7(),
+        mz.Plat(),
+        mz.LeeCarter(terms=2),
+        mz.LeeCarter(smooth=True),
+        mz.RenshawHaberman(cohort_loading="free"),
+        mz.CBD(likelihood="binomial", dynamics="student_t"),
+        mz.LeeCarter(likelihood="normal", dynamics="arima(1,1,1)"),
+        mz.LeeCarter(dynamics="shocks"),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_england_and_wales_men(shared_data, model):
+    men = mz.read(shared_data / "tidy" / "ew_male_stmomo_1961_2011.csv").sel(age=slice(55, 89))
+    fit = mz.fit(model, men, seed=1, progress=False)
+    print(fit)
+    assert fit.diagnostics.converged, fit.diagnostics
+
+
+def test_li_lee_on_dutch_men_and_women(shared_data):
+    both = mz.read(shared_data / "tidy" / "nld_1950_2009.csv").sel(sex=["female", "male"], age=slice(55, 89))
+    fit = mz.fit(mz.LiLee(), both, seed=1, progress=False)
+    print(fit)
+    assert fit.diagnostics.converged, fit.diagnostics
+    # The common term must carry the trend that the sexes share, or forecasts would lose it.
+    crude = np.log(both.deaths / both.exposure).mean(("sex", "age"))
+    common = (fit.posterior.beta.mean("age") * fit.posterior.kappa).mean(("chain", "draw"))
+    slopes = [np.polyfit(both.year, series, 1)[0] for series in (common, crude)]
+    assert slopes[0] == pytest.approx(slopes[1], rel=0.1)
