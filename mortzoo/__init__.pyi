@@ -15,6 +15,7 @@ from .distributions.prior import Prior as Prior
 from .distributions.sphere import SphereTransform as SphereTransform
 from .distributions.von_mises_fisher import VonMisesFisher as VonMisesFisher
 from .forecast.arima_choice import select_arima as select_arima
+from .forecast.cause_weights import cause_weights as cause_weights
 from .forecast.first_year import select_first_year as select_first_year
 from .forecast.life_table import life_expectancy as life_expectancy
 from .forecast.life_table import life_table as life_table
@@ -32,6 +33,11 @@ from .models.autoregressive_gamma import AutoregressiveGamma as AutoregressiveGa
 from .models.cause_of_death import CauseOfDeath as CauseOfDeath
 from .models.cbd import CBD as CBD
 from .models.dynamics import ARIMA as ARIMA
+from .models.dynamics import PassingShocks as PassingShocks
+from .models.dynamics import RandomWalk as RandomWalk
+from .models.family import CohortTerm as CohortTerm
+from .models.family import FamilyModel as FamilyModel
+from .models.family import PeriodTerm as PeriodTerm
 from .models.joint_portfolio import JointPortfolio as JointPortfolio
 from .models.lee_carter import LeeCarter as LeeCarter
 from .models.li_lee import LiLee as LiLee
@@ -43,6 +49,9 @@ from .models.poisson_gamma import PoissonGamma as PoissonGamma
 from .models.relational import Relational as Relational
 from .models.renshaw_haberman import RenshawHaberman as RenshawHaberman
 from .models.terms import random_walk as random_walk
+from .models.trends import ArctanTrend as ArctanTrend
+from .models.trends import LinearTrend as LinearTrend
+from .models.trends import Trend as Trend
 from .models.two_step import TwoStep as TwoStep
 from .plots.causes import plot_cause_shares as plot_cause_shares
 from .plots.causes import plot_risk_factors as plot_risk_factors
@@ -56,11 +65,16 @@ from .plots.portfolio import plot_deaths as plot_deaths
 from .plots.portfolio import plot_factors as plot_factors
 from .plots.report import report as report
 from .ppc.backtest import backtest as backtest
+from .ppc.causes import cross_covariance_test as cross_covariance_test
+from .ppc.causes import independence_test as independence_test
+from .ppc.causes import risk_factor_test as risk_factor_test
+from .ppc.causes import serial_correlation_test as serial_correlation_test
 from .ppc.checks import check as check
 from .ppc.comparison import compare as compare
 from .ppc.likelihood_tests import likelihood_ratio_test as likelihood_ratio_test
 from .ppc.likelihood_tests import overdispersion_test as overdispersion_test
 from .ppc.residuals import residuals as residuals
+from .ppc.sensitivity import refit_priors as refit_priors
 from .risk.annuities import annuity_value as annuity_value
 from .risk.annuities import insurance_value as insurance_value
 from .risk.annuity_book import annuity_book as annuity_book
