@@ -15,6 +15,7 @@ from mortzoo._errors import MortzooWarning, require_choice
 from mortzoo._html import fit_html
 from mortzoo.inference.deferred import deferred
 from mortzoo.inference.diagnostics import Diagnostics, convergence_table, entry_names
+from mortzoo.inference.log_prior import log_prior
 from mortzoo.inference.method import build_graph
 from mortzoo.inference.observed import observed_values, pointwise_log_likelihood, replicate
 from mortzoo.models.evaluation import evaluate, flat_draws, labelled
@@ -129,7 +130,11 @@ class Fit:
             "posterior_predictive": predictive,
             "observed_data": observed,
         }
-        groups = self._groups | derived | {"constant_data": self.data[["exposure"]]}
+        groups = (
+            self._groups
+            | derived
+            | {"log_prior": log_prior(graph, posterior), "constant_data": self.data[["exposure"]]}
+        )
         return xr.DataTree.from_dict({name: group.copy() for name, group in groups.items()})
 
     def summary(self, names: list[str] | None = None) -> pd.DataFrame:
