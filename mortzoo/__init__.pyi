@@ -35,6 +35,7 @@ from .models.cbd import CBD as CBD
 from .models.dynamics import ARIMA as ARIMA
 from .models.dynamics import PassingShocks as PassingShocks
 from .models.dynamics import RandomWalk as RandomWalk
+from .models.family import AgeTerm as AgeTerm
 from .models.family import CohortTerm as CohortTerm
 from .models.family import FamilyModel as FamilyModel
 from .models.family import PeriodTerm as PeriodTerm
@@ -63,6 +64,8 @@ from .plots.loss import plot_loss as plot_loss
 from .plots.parameters import plot_parameters as plot_parameters
 from .plots.portfolio import plot_deaths as plot_deaths
 from .plots.portfolio import plot_factors as plot_factors
+from .plots.priors import plot_prior_predictive as plot_prior_predictive
+from .plots.priors import plot_sensitivity as plot_sensitivity
 from .plots.report import report as report
 from .ppc.backtest import backtest as backtest
 from .ppc.causes import cross_covariance_test as cross_covariance_test
@@ -73,7 +76,9 @@ from .ppc.checks import check as check
 from .ppc.comparison import compare as compare
 from .ppc.likelihood_tests import likelihood_ratio_test as likelihood_ratio_test
 from .ppc.likelihood_tests import overdispersion_test as overdispersion_test
+from .ppc.prior_predictive import prior_rates as prior_rates
 from .ppc.residuals import residuals as residuals
+from .ppc.sensitivity import prior_sensitivity as prior_sensitivity
 from .ppc.sensitivity import refit_priors as refit_priors
 from .risk.annuities import annuity_value as annuity_value
 from .risk.annuities import insurance_value as insurance_value
