@@ -1,0 +1,147 @@
+"""`mortzoo backtest`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import mortzoo as mz
+from mortzoo._errors import InputError
+from mortzoo.cli.fit import read_reference, with_reading_options
+from mortzoo.cli.models import literals, make_model
+from mortzoo.cli.output import check_outputs, print_table, save_figure, tell
+from mortzoo.cli.source import read_selection
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_EXAMPLE = "'lee-carter likelihood=poisson drift~Normal(0,0.5)'"
+_OF_THE_FIT = ("method", "jump_off")
+
+
+def _file(text: str) -> Any:
+    return typer.Option(metavar="FILE", help=text)
+
+
+@with_reading_options
+def backtest(
+    models: Annotated[
+        list[str],
+        typer.Argument(metavar="MODEL...", help=f"Names, each with any options and priors: {_EXAMPLE}."),
+    ],
+    files: Annotated[
+        list[Path],
+        typer.Option("--data", metavar="FILE", help="Any file that `mortzoo data` reads. Repeatable."),
+    ],
+    horizon: Annotated[int, typer.Option(help="Years to forecast from each origin.")] = 10,
+    origins: Annotated[
+        str, typer.Option(metavar="N|YEAR,...", help="How many origins, or the last year of each fit.")
+    ] = "3",
+    window: Annotated[int | None, typer.Option(help="Years in each fit. By default, all so far.")] = None,
+    by: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="AXIS", help="Split the table by horizon, population, origin or age. Repeatable."
+        ),
+    ] = None,
+    plot: Annotated[Path | None, _file("Plot the scores against the horizon here.")] = None,
+    folder: Annotated[
+        Path, typer.Option(metavar="DIR", help="Fits are kept here, and a study resumes from them.")
+    ] = Path("mortzoo-backtest"),
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")
+    ] = None,
+    cores: Annotated[int | None, typer.Option(help="Local fits at once. By default, one a core.")] = None,
+    reference: Annotated[Path | None, _file("A portfolio's population: data, rates or a saved fit.")] = None,
+    reference_exposures: Annotated[Path | None, _file("The reference's exposures, if apart.")] = None,
+    reference_years: Annotated[
+        str | None, typer.Option(metavar="FIRST-LAST", help="The years of the reference to keep.")
+    ] = None,
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="For every model without its own.")
+    ] = None,
+    setting: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option of the method. Repeatable.")
+    ] = None,
+    draws: Annotated[int | None, typer.Option(help="Draws a chain; otherwise enough to converge.")] = None,
+    tune: Annotated[int | None, typer.Option(help="Warm-up steps in each chain.")] = None,
+    chains: Annotated[int | None, typer.Option(help="Chains in each fit, usually 4.")] = None,
+    paths: Annotated[int, typer.Option(help="Paths in each forecast.")] = 4000,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same study anywhere.")] = 0,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Hide the progress bar.")] = False,
+    **reading: Any,
+) -> None:
+    """Score the models' forecasts against held-out years. Exits with 1 if some fits failed."""
+    from mortzoo.ppc.backtest_result import require_axes
+
+    inputs = [*files, reading["exposures"], reading["rates"], reference, reference_exposures]
+    check_outputs(written=[], figure=plot, read=inputs)
+    require_axes(by or ())
+    if len(set(models)) < len(models):
+        raise InputError("The same model is given twice.")
+    settings = {"method": method, "draws": draws, "tune": tune, "chains": chains}
+    own = literals("--setting", setting, "target_accept=0.95")
+    if taken := own.keys() & {*settings, *mz.backtest.__kwdefaults__, "models", "data"}:  # type: ignore[misc]
+        raise InputError(f"--setting takes the method's own options, and {min(taken)} is not one.")
+    result = mz.backtest(
+        {text: _model(text) for text in models},
+        _populations(files, reading),
+        horizon=horizon,
+        origins=_origins(origins),
+        window=window,
+        reference=read_reference(reference, reference_exposures, reference_years, reading["sex"]),
+        paths=paths,
+        seed=seed,
+        folder=folder,
+        executor=scheduler,
+        cores=cores,
+        progress=not quiet,
+        **settings | own,
+    )
+    tell(result._headline())
+    tell(f"The fits are kept in {folder}, where {result.fits.resumed.sum()} were found.")
+    if plot:
+        save_figure(mz.plot_backtest(result), plot)
+    print_table(result.summary(by or ()))
+    if result.fits.error.any():
+        raise typer.Exit(1)
+
+
+def _model(text: str) -> tuple["mz.Model", dict[str, Any]]:
+    """A name and then words: OPTION=VALUE, or NAME~PRIOR. Spaces inside brackets do not split."""
+    words: list[str] = []
+    try:
+        for word in shlex.split(text):
+            unclosed = words and sum(map(words[-1].count, "([")) > sum(map(words[-1].count, ")]"))
+            words.append(f"{words.pop()} {word}" if unclosed else word)
+    except ValueError as error:
+        raise InputError(f"Cannot read the model {text!r}: {error}.") from None
+    name, *rest = words or [""]
+    if odd := [word for word in rest if "=" not in word and "~" not in word]:
+        raise InputError(f"Cannot read {odd[0]!r} in {text!r}. Write a model as in {_EXAMPLE}.")
+    priors = [word.replace("~", "=", 1) for word in rest if "~" in word]
+    options = [word for word in rest if "~" not in word]
+    fitting = [word for word in options if word.partition("=")[0] in _OF_THE_FIT]
+    model = make_model(name, [word for word in options if word not in fitting], priors)
+    return model, literals(name, fitting, "method=mle")
+
+
+def _populations(files: list[Path], reading: dict[str, Any]) -> "xr.Dataset | dict[str, xr.Dataset]":
+    if len(files) == 1:
+        return read_selection(files[0], **reading)
+    if reading["exposures"] or reading["rates"]:
+        raise InputError(
+            "--exposures and --rates go with one file. Join each pair first, with `mortzoo data`."
+        )
+    if len({file.stem for file in files}) < len(files):
+        raise InputError("Populations are named after their files, and two of these share a name.")
+    return {file.stem: read_selection(file, **reading) for file in files}
+
+
+def _origins(text: str) -> int | list[int]:
+    try:
+        numbers = [int(number) for number in text.split(",")]
+    except ValueError:
+        raise InputError(f"--origins takes a count, or years such as 1990,2000, not {text!r}.") from None
+    return numbers[0] if len(numbers) == 1 and numbers[0] < 1000 else numbers
