@@ -54,6 +54,7 @@ from .models.trends import ArctanTrend as ArctanTrend
 from .models.trends import LinearTrend as LinearTrend
 from .models.trends import Trend as Trend
 from .models.two_step import TwoStep as TwoStep
+from .plots.backtest import plot_backtest as plot_backtest
 from .plots.causes import plot_cause_shares as plot_cause_shares
 from .plots.causes import plot_risk_factors as plot_risk_factors
 from .plots.checks import plot_loo_pit as plot_loo_pit
@@ -68,6 +69,7 @@ from .plots.priors import plot_prior_predictive as plot_prior_predictive
 from .plots.priors import plot_sensitivity as plot_sensitivity
 from .plots.report import report as report
 from .ppc.backtest import backtest as backtest
+from .ppc.backtest_result import Backtest as Backtest
 from .ppc.causes import cross_covariance_test as cross_covariance_test
 from .ppc.causes import independence_test as independence_test
 from .ppc.causes import risk_factor_test as risk_factor_test
