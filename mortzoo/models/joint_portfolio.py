@@ -109,7 +109,7 @@ class JointPortfolio(Model):
     def _log_factor(self, name: str) -> TensorVariable:
         if self.factors == "gamma":
             return pt.log(self.prior(name, dims="age", positive=True))
-        sigma, rho = self.prior(f"{name}_sigma", positive=True), self.prior(f"{name}_rho")
+        sigma, rho = self.prior(f"{name}_sigma", positive=True), self._correlation(f"{name}_rho")
         return pt.log(LogNormalChain(name, sigma, rho, age_places(notes().data), dims="age"))
 
     def _start(self, data: xr.Dataset) -> dict[str, np.ndarray]:
