@@ -9,6 +9,7 @@ ESS that NUTS reached. Exits with 1 if the target is missed on any book.
 
 import sys
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ import mortzoo as mz
 
 TARGET = 50
 MODEL = mz.AutoregressiveGamma(nu=10, rho=0.9)
-LIVES = (2_000, 20_000, 200_000)
+LIVES = (200_000, 20_000, 2_000)
 CHAINS = 4
 
 
@@ -40,19 +41,21 @@ def timed(book: xr.Dataset, table: xr.DataArray, repeats: int, **options: Any) -
 
 
 def main() -> int:
-    for method in ("exact", "nuts", "gibbs"):
-        timed(*simulated_book(LIVES[-1]), 1, method=method)
+    with warnings.catch_warnings(action="ignore", category=mz.ConvergenceWarning):
+        for method in ("exact", "nuts", "gibbs"):
+            timed(*simulated_book(LIVES[0]), 1, method=method, draws=10, tune=10)
     print("deaths  NUTS s   ESS  exact s  ratio   ESS/s: NUTS  Gibbs   exact")
     ratios = []
     for lives in LIVES:
         book, table = simulated_book(lives)
-        nuts, ess = timed(book, table, 2, method="nuts")
+        nuts, ess = timed(book, table, 1, method="nuts")
         exact, draws = timed(book, table, 5, method="exact", draws=int(np.ceil(ess / CHAINS)))
         gibbs, gibbs_ess = timed(book, table, 1, method="gibbs")
         ratios.append(nuts / exact)
         print(
             f"{int(book.deaths.sum()):6,} {nuts:7.2f} {ess:5.0f} {exact:8.3f} {ratios[-1]:6.0f} "
-            f"{ess / nuts:13.0f} {gibbs_ess / gibbs:6.0f} {draws / exact:7.0f}"
+            f"{ess / nuts:13.0f} {gibbs_ess / gibbs:6.0f} {draws / exact:7.0f}",
+            flush=True,
         )
     print(f"Target: a ratio of {TARGET} on every book. {'Met' if min(ratios) >= TARGET else 'MISSED'}.")
     return int(min(ratios) < TARGET)
