@@ -56,8 +56,10 @@ def test_maximum_likelihood_takes_a_variance_to_zero_and_a_cause_without_deaths(
     assert fit.posterior.risk_sd.max() < 1e-3
 
 
-def test_the_joint_mode_solves_equations_7_and_8():
-    fit = cause_fit("map")
+def test_the_joint_mode_solves_equations_7_and_8_and_says_where_it_collapses():
+    with pytest.warns(mz.MortzooWarning, match="positive risk_sd for other"):
+        fit = mz.fit(mz.CauseOfDeath(), simulate_causes(), method="map")
+    assert fit.posterior.risk_sd.sel(cause="other") == 0
     point, (observed, expected) = fit.posterior.squeeze(), totals(fit)
     sd, factor = point.risk_sd.values[:2], point.risk_factor.values[:2]
     size = sd[:, None] ** -2
@@ -70,12 +72,6 @@ def test_the_joint_mode_solves_equations_7_and_8():
     residual = fit.data.deaths - expected_deaths(point, fit.data) * point.risk_factor
     pull = (point.alpha - fit.priors["alpha"].params["mu"]) / 4
     np.testing.assert_allclose(residual.sum(["cause", "year"]), pull, atol=0.05)
-
-
-def test_a_joint_mode_that_collapses_says_so():
-    with pytest.warns(mz.MortzooWarning, match="positive risk_sd for other"):
-        fit = mz.fit(mz.CauseOfDeath(), simulate_causes(), method="map")
-    assert (fit.posterior.risk_sd.values.ravel() > 0).tolist() == [True, True, False]
 
 
 def test_the_approximations_are_equations_10_and_11():
