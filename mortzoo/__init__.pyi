@@ -23,9 +23,12 @@ from .forecast.projection import forecast as forecast
 from .forecast.rate_tables import apply_reduction_factors as apply_reduction_factors
 from .forecast.rate_tables import join_rates as join_rates
 from .forecast.rate_tables import reduction_factors as reduction_factors
+from .forecast.variance import variance_split as variance_split
 from .inference.arg_gibbs import LatentCountGibbs as LatentCountGibbs
 from .inference.fitting import fit as fit
 from .inference.result import Fit as Fit
+from .inference.steps.step import GibbsStep as GibbsStep
+from .inference.steps.step import gibbs_steps as gibbs_steps
 from .inference.storage import load as load
 from .models.age_shift import AgeShift as AgeShift
 from .models.apc import APC as APC
@@ -70,6 +73,7 @@ from .plots.priors import plot_sensitivity as plot_sensitivity
 from .plots.report import report as report
 from .ppc.backtest import backtest as backtest
 from .ppc.backtest_result import Backtest as Backtest
+from .ppc.calibration import calibrate as calibrate
 from .ppc.causes import cross_covariance_test as cross_covariance_test
 from .ppc.causes import independence_test as independence_test
 from .ppc.causes import risk_factor_test as risk_factor_test
