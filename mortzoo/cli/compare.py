@@ -1,5 +1,6 @@
 """`mortzoo compare`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -20,7 +21,13 @@ def load_fits(paths: list[Path]) -> dict[str, "mz.Fit"]:
 
 def compare(
     fits: Annotated[list[Path], typer.Argument(metavar="FIT...", help="Saved fits to the same data.")],
-    by: Annotated[str, typer.Option(metavar="loo|waic", help="The criterion.")] = "loo",
+    by: Annotated[
+        str,
+        typer.Option(metavar="CRITERION", help="loo, waic, dic or all; aic or bic for maximum likelihood."),
+    ] = "loo",
+    refits: Annotated[
+        int, typer.Option(metavar="N", help="Mend LOO where Pareto k is high, with up to N refits a model.")
+    ] = 0,
 ) -> None:
-    """Rank saved fits by LOO or WAIC, best first."""
-    print_table(mz.compare(load_fits(fits), by=by))
+    """Rank saved fits by LOO or another criterion, best first."""
+    print_table(mz.compare(load_fits(fits), by=by, refits=refits, progress=sys.stderr.isatty()))

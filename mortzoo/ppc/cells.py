@@ -100,7 +100,7 @@ class Cells:
         def by_cell(expression: pt.TensorVariable) -> np.ndarray:
             return self._flat(evaluate(graph, pt.broadcast_to(expression, shape), draws))
 
-        if _op_name(graph) in _LAWS:
+        if has_usual_law(graph):
             return _LAWS[_op_name(graph)](*map(by_cell, node.op.dist_params(node)))
         if _op_name(graph) == "shared_factor_deaths":
             parameters = [evaluate(graph, parameter, draws) for parameter in node.op.dist_params(node)]
@@ -134,6 +134,10 @@ def thinned(posterior: xr.Dataset, draws: int) -> xr.Dataset:
     """At most about this many draws in all, evenly spaced along each chain."""
     step = -(-posterior.chain.size * posterior.draw.size // draws)
     return posterior.isel(draw=slice(None, None, step))
+
+
+def has_usual_law(graph: pm.Model) -> bool:
+    return _op_name(graph) in _LAWS
 
 
 def _op_name(graph: pm.Model) -> str:

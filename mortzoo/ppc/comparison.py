@@ -1,5 +1,6 @@
-"""Rank fits to the same data by how well they predict a cell that was left out, or by AIC or BIC."""
+"""Rank fits to the same data by how well they predict a cell that was left out, or by DIC, AIC or BIC."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,36 +8,45 @@ import pandas as pd
 import xarray as xr
 from scipy import optimize, special
 
-from mortzoo._errors import InputError, require_choice, warn
+from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import usable
 from mortzoo.inference.observed import observed_values
 from mortzoo.inference.point import has_posterior, require_likelihood
 from mortzoo.inference.result import Fit
 from mortzoo.models.graph import notes
 from mortzoo.ppc import criteria
+from mortzoo.ppc.repair import repaired
 
-#: Criterion -> (how to score a fit, what its diagnostic is called, what to do when that is high).
-_CRITERIA = {
-    "loo": (criteria.loo, "Pareto k", "they pull the fit hard, so its LOO is too optimistic"),
-    "waic": (criteria.waic, "a log-likelihood variance", "prefer by='loo'"),
-}
+_CRITERIA = {"loo": criteria.loo, "waic": criteria.waic, "dic": criteria.dic}
+#: How many refits the warning of a high Pareto k suggests, at most.
+_SUGGESTED_REFITS = 10
 
 
-def compare(fits: Mapping[str, Fit], by: str = "loo") -> pd.DataFrame:
-    """A table of the fits by "loo" or "waic", or for maximum likelihood by "aic" or "bic", best first.
+def compare(
+    fits: Mapping[str, Fit], by: str = "loo", *, refits: int = 0, progress: bool = True
+) -> pd.DataFrame:
+    """A table of the fits by "loo", "waic", "dic" or "all", or for maximum likelihood by "aic" or "bic".
 
+    The best comes first. "all" ranks by LOO and adds `elpd_waic`, `p_waic`, `elpd_dic` and `p_dic`.
     `elpd` is the expected log predictive density, with standard error `se`, and `p` the effective number of
     parameters. `elpd_diff` is the shortfall from the best, with standard error `dse`. `weight` is the stacking
     weight, and `unreliable` counts the cells whose Pareto k, or variance under WAIC, is too high.
     Where a model scores something other than a cell, the column `unit` names it.
 
+    `refits` lets each model be fitted again up to that many times, to mend LOO where Pareto k is high: once
+    for each such cell if they are few enough, and otherwise in that many folds. `repaired` counts those cells.
+
     By AIC or BIC the columns are `loglik`, `p`, the criterion, its excess `diff` over the best, and a `weight`
     proportional to exp(−diff/2).
     """
-    require_choice("criterion", by, [*_CRITERIA, "aic", "bic"])
+    require_choice("criterion", by, [*_CRITERIA, "all", "aic", "bic"])
+    require_count("refits", refits, least=0)
+    if refits and by not in ("loo", "all"):
+        raise InputError(f"Refits mend LOO, and do nothing for {by.upper()}. Use by='loo' or by='all'.")
     require_same_data(fits)
-    if by not in _CRITERIA:
+    if by in ("aic", "bic"):
         return _by_likelihood(fits, by)
+    by, beside = ("loo", ["waic", "dic"]) if by == "all" else (by, [])
     for name, fit in fits.items():
         if not has_posterior(fit) and _exact_score(fit, by) is None:
             raise InputError(
@@ -44,18 +54,20 @@ def compare(fits: Mapping[str, Fit], by: str = "loo") -> pd.DataFrame:
                 "Compare maximum-likelihood fits with by='aic' or by='bic'."
             )
     unit = getattr(notes(next(iter(fits.values())).graph), "unit", "cell")
-    score, diagnostic, advice = _CRITERIA[by]
-    scores, unreliable = {}, []
+    scores: dict[str, criteria.Score] = {}
+    extra: dict[str, list] = defaultdict(list)
     for name, fit in fits.items():
         if not fit.diagnostics.converged:
             warn(f"{name} has not converged, so its {by.upper()} may be wrong.")
-        own = scores[name] = _exact_score(fit, by) or score(fit)
-        unreliable.append(int((~(own.diagnostic <= own.limit)).sum()))
-        if unreliable[-1]:
-            warn(
-                f"{name}: {unreliable[-1]:,} of {own.elpd.size:,} {unit}s have {diagnostic} "
-                f"above {own.limit:.2g}; {advice}."
-            )
+        first, others = _scores(fit, by, beside)
+        own = scores[name] = repaired(name, fit, first, refits, progress)
+        extra["unreliable"].append(int(own.unreliable.sum()))
+        if refits:
+            extra["repaired"].append(int(first.unreliable.sum() - own.unreliable.sum()))
+        for column, value in others.items():
+            extra[column].append(value)
+        if doubt := _doubt(own, by, unit, refits):
+            warn(f"{name}: {doubt}")
     elpd = np.array([own.elpd for own in scores.values()])
     difference = elpd - elpd[np.argmax(elpd.sum(axis=1))]
     columns = {
@@ -65,11 +77,40 @@ def compare(fits: Mapping[str, Fit], by: str = "loo") -> pd.DataFrame:
         "elpd_diff": difference.sum(axis=1),
         "dse": np.sqrt(elpd.shape[1] * difference.var(axis=1, ddof=1)),
         "weight": stacking_weights(elpd),
-        "unreliable": unreliable,
+        **extra,
     }
     table = _ranked(columns | ({} if unit == "cell" else {"unit": unit}), fits, -elpd.sum(axis=1))
     table.attrs["unit"] = unit
     return table
+
+
+def _scores(fit: Fit, by: str, beside: list[str]) -> tuple[criteria.Score, dict[str, float]]:
+    """The score that ranks the fit, and the totals of the criteria that stand beside it."""
+    scored = criteria.log_likelihood(fit) if has_posterior(fit) else None
+    totals = {}
+    for criterion in beside:
+        other = scored and _CRITERIA[criterion](fit, scored)
+        totals[f"elpd_{criterion}"] = other.elpd.sum() if other else np.nan
+        totals[f"p_{criterion}"] = other.penalty.sum() if other else np.nan
+    return _exact_score(fit, by) or _CRITERIA[by](fit, scored), totals
+
+
+def _doubt(score: criteria.Score, by: str, unit: str, refits: int) -> str | None:
+    """Why a score is not to be trusted, and what to do about it."""
+    if by == "dic" and score.penalty.sum() < 0:
+        return "its effective number of parameters is negative, so DIC means nothing here; prefer by='loo'."
+    if not (count := int(score.unreliable.sum())):
+        return None
+    some = f"{count:,} of {score.elpd.size:,} {unit}s"
+    if by == "waic":
+        return f"{some} have a log-likelihood variance above {score.limit:.2g}; prefer by='loo'."
+    if refits:
+        return f"{some} lie so far from what the others predict that even a refit scores them only roughly."
+    enough = min(count, _SUGGESTED_REFITS)
+    return (
+        f"{some} have Pareto k above {score.limit:.2g}; they pull the fit hard, so its LOO is too optimistic. "
+        f"To mend it by fitting again without them, give refits={enough} (--refits {enough})."
+    )
 
 
 def _exact_score(fit: Fit, by: str) -> criteria.Score | None:
