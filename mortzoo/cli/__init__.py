@@ -9,15 +9,25 @@ from typing import Any
 import typer
 
 from mortzoo._errors import InputError
-from mortzoo.cli import compare, data, demo, fit, forecast, loss, models
+from mortzoo.cli import backtest, compare, data, demo, fit, forecast, loss, models, report
 
 app = typer.Typer(
-    help="Bayesian mortality models: read, fit, compare and forecast.",
+    help="Bayesian mortality models: read, fit, compare, forecast and report.",
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, models.models, data.data, fit.fit, compare.compare, forecast.forecast, loss.loss):
+for command in (
+    demo.demo,
+    models.models,
+    data.data,
+    fit.fit,
+    compare.compare,
+    forecast.forecast,
+    backtest.backtest,
+    report.report,
+    loss.loss,
+):
     app.command()(command)
 
 

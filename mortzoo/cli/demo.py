@@ -15,12 +15,14 @@ def demo(
     draws: Annotated[int | None, typer.Option(help="Draws a chain. By default, enough to converge.")] = None,
     seed: Annotated[int, typer.Option(help="For the simulated data and the sampler.")] = 1,
 ) -> None:
-    """Fit, compare and forecast a simulated population, and write plots."""
+    """Fit, compare and forecast a simulated population, and write plots and a report."""
     from mortzoo.data.export import csv_text, tidy_frame
+    from mortzoo.plots.report import write_page
+    from mortzoo.plots.report_findings import Findings
 
     data = mz.simulate(seed=seed)[["deaths", "exposure"]]
     out.mkdir(parents=True, exist_ok=True)
-    check_outputs(written=[out / "simulated.csv"], figure=None, read=[])
+    check_outputs(written=[out / "simulated.csv", out / "report.html"], figure=None, read=[])
     write_atomically(out / "simulated.csv", csv_text(tidy_frame(data)).encode())
     print("A simulated population of 5 million: ages 0-99, years 1970-2019.\n")
 
@@ -32,20 +34,25 @@ def demo(
         print(f"{likelihood}: {fits[likelihood].diagnostics}")
 
     tell("Comparing by LOO")
-    table = mz.compare(fits)
+    # What is printed is what the report shows, and is computed once for both.
+    findings = Findings(fits, horizon=30, seed=seed)
+    table = findings.rankings[0].table.result()
     print(f"\nLOO, best first:\n{table.round(2).to_string()}")
-    best = fits[table.index[0]]
+    best = findings.subjects[table.index[0]]
 
-    future = mz.forecast(best, horizon=30, seed=seed)
-    expectancy = mz.life_expectancy(future.rate, age=0)
+    future, (past, expectancy) = best.future.result(), best.expectancy.result()
     decades = intervals(expectancy.isel(year=[9, 19, 29])).reset_coords(drop=True).to_dataframe()
     print(f"\nForecast life expectancy at birth, simulated population:\n{decades.round(1).to_string()}\n")
 
     figures = {
-        "parameters": mz.plot_parameters(best),
-        "rates": mz.plot_forecast(best, future),
-        "life-expectancy": mz.plot_fan(expectancy, past=mz.life_expectancy(best.rates, age=0)),
+        "parameters": mz.plot_parameters(best.fit),
+        "rates": mz.plot_forecast(best.light, future),
+        "life-expectancy": mz.plot_fan(expectancy, past=past),
     }
     for name, figure in figures.items():
         figure.suptitle(f"Simulated population. {figure.get_suptitle()}".strip(" ."))
         save_figure(figure, out / f"{name}.png")
+
+    tell("Checking the fits")
+    write_page(findings, out / "report.html", "A simulated population")
+    tell(f"Wrote {out / 'report.html'}: open it in a browser")

@@ -1,0 +1,23 @@
+"""`mortzoo report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import mortzoo as mz
+from mortzoo.cli.compare import load_fits
+from mortzoo.cli.output import check_outputs, tell
+
+
+def report(
+    fits: Annotated[list[Path], typer.Argument(metavar="FIT...", help="Saved fits.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the page.")] = Path("report.html"),
+    title: Annotated[str, typer.Option(metavar="TEXT", help="The page's heading.")] = "Mortality report",
+    horizon: Annotated[int, typer.Option(help="Years to forecast.")] = 30,
+    seed: Annotated[int | None, typer.Option(help="By default, each fit's own.")] = None,
+) -> None:
+    """Write one HTML page that describes, checks, compares and forecasts saved fits."""
+    check_outputs(written=[out], figure=None, read=[*fits])
+    mz.report(load_fits(fits), out, title=title, horizon=horizon, seed=seed)
+    tell(f"Wrote {out}")
