@@ -38,7 +38,7 @@ def select_first_year(data: xr.Dataset, *, min_years: int = 20) -> pd.DataFrame:
 
 def _linearity(deaths: np.ndarray, exposure: np.ndarray) -> dict[str, float]:
     fitted, used = poisson_lee_carter(deaths, exposure), exposure > 0
-    ages, years = used.any(axis=1).sum(), np.flatnonzero(used.any(axis=0))
+    ages, years = int(used.any(axis=1).sum()), np.flatnonzero(used.any(axis=0))
     kappa = fitted.kappa[years]
     # The line has the random walk's drift, and passes through the mean.
     drift = (kappa[-1] - kappa[0]) / (years[-1] - years[0])

@@ -13,20 +13,21 @@ from mortzoo.inference.sample import Sample, Solution
 from mortzoo.kernels.bilinear import FEWEST_DEATHS
 
 KINDS = ("semiparametric", "residual", "parametric")
-Replicate = Callable[[np.random.Generator], Solution]
+Replicate = Callable[[np.random.Generator], Solution | None]
 
 
 def replicates(job: Job, replicate: Replicate, count: int) -> list[Solution]:
-    """Each has a stream of its own, so they are the same on any number of cores."""
+    """Those that succeed. Each has a stream of its own, so they are the same on any number of cores."""
     seeds = job.seed.spawn(count)
     size = -(-count // job.cores)
 
     def work(share: list[np.random.SeedSequence], report: Callable[[int], None]) -> list[Solution]:
         done = []
-        for seed in share:
-            done.append(replicate(np.random.default_rng(seed)).light())
-            if len(done) % 50 == 0:
-                report(len(done))
+        for number, seed in enumerate(share):
+            if solution := replicate(np.random.default_rng(seed)):
+                done.append(solution.light())
+            if number % 50 == 0:
+                report(number)
         return done
 
     shares = [partial(work, seeds[start : start + size]) for start in range(0, count, size)]

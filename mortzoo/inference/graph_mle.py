@@ -213,8 +213,8 @@ def _sample(graph: pm.Model) -> Sample:
     for parameter in observation.parameters:
         own = np.where(parameter.type.broadcastable, 1, shape[len(shape) - parameter.ndim :])
         groups = np.arange(own.prod(dtype=int)).reshape(own)
-    grids = (grid.reshape(-1, shape[-1]).astype(float) for grid in (observation.deaths, observation.exposure))
-    return Sample(family, *grids, np.broadcast_to(groups, (*shape[:-1], 1)).ravel())
+    deaths, exposure = (grid.reshape(-1, shape[-1]) for grid in (observation.deaths, observation.exposure))
+    return Sample(family, deaths, exposure, np.broadcast_to(groups, (*shape[:-1], 1)).ravel())
 
 
 def _own_parameter(graph: pm.Model) -> str | None:

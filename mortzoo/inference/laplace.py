@@ -35,7 +35,9 @@ def laplace(job: Job) -> Estimate:
         # Whitening leaves the scales a little off centre. Centring on the mode helps, unless a funnel remains.
         standard = np.zeros(whitened.size), np.eye(whitened.size)
         gaussians = standard, find_mode(whitened, *standard)
-        centre, basis = min(gaussians, key=lambda own: _draw(whitened, *own, _TRIAL_DRAWS, rng)[1].var())
+        centre, basis = min(
+            gaussians, key=lambda own: _draw(whitened, own[0], own[1], _TRIAL_DRAWS, rng)[1].var()
+        )
         z, log_ratio = _draw(whitened, centre, basis, max(count, _JUDGED_DRAWS), rng)
     posterior = density.posterior(whitened.unwhiten(z[:count].reshape(*shape, -1)))
     ratios = {"log_importance_ratio": (("chain", "draw"), log_ratio[:count].reshape(shape))}

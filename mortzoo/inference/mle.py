@@ -1,6 +1,5 @@
 """Maximum likelihood, with its classical refinements and its bootstraps."""
 
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -17,7 +16,7 @@ from mortzoo.inference.li_lee_mle import LiLeeSolver
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.observed import observed_values, pointwise_log_likelihood
 from mortzoo.inference.penalty import cross_validate
-from mortzoo.inference.refit import refitter
+from mortzoo.inference.refit import Refit, refitter
 from mortzoo.inference.sample import Sample, Solution, Solver
 from mortzoo.models.evaluation import check_size
 from mortzoo.models.lee_carter import LeeCarter
@@ -40,10 +39,22 @@ def mle(
     if penalty is None:
         penalty = "cv" if getattr(job.model, "smooth", None) else 0
     _check(job, refit, refit_age, penalty, bootstrap)
+    try:
+        return _estimate(job, refit, refit_age, penalty, bootstrap)
+    except np.linalg.LinAlgError:  # Newton steps have stretched a flat direction past all precision
+        raise InputError(
+            "The likelihood has no single finite maximum: deaths are too few, or a flat prior leaves open a "
+            "parameter without data. Group or leave out ages, or use method='nuts' with proper priors."
+        ) from None
+
+
+def _estimate(
+    job: Job, refit: str | None, refit_age: int | None, penalty: Any, bootstrap: str | None
+) -> Estimate:
     adjust = refitter(job.data, refit, refit_age) if refit is not None else None
     solver = _solver(job, penalised=penalty != 0, on_graph=bootstrap == "parametric")
     sample, groups = solver.sample, {}
-    others = solver.surface.others if isinstance(solver, GraphSolver) else []
+    others, held = (solver.surface.others, solver.held) if isinstance(solver, GraphSolver) else ([], [])
     if others and bootstrap not in (None, "parametric"):
         raise InputError(
             f"{type(job.model).__name__} observes more than `deaths`. Use bootstrap='parametric'."
@@ -54,13 +65,10 @@ def mle(
             penalty = groups["cross_validation"].loglik.idxmax().item()
         solver.penalty = float(penalty)
 
-    def adjusted(own: Sample, top: Solution) -> Solution:
-        return solver.through(adjust(own, top.predictor), top) if adjust else top
-
     top = solver.solve(sample)
     count, faults = solver.count(top), _faults(job, sample, top)
-    fitted = adjusted(sample, top)
-    estimate = solver.posterior([fitted])
+    fitted = solver.through(adjust(sample, top.predictor), top) if adjust else top
+    estimate = groups["posterior"] = solver.posterior([fitted])
     loglik, cells = sample.loglik(fitted.predictor, fitted.parameter), int(sample.used.sum())
     for other in others:
         loglik += pointwise_log_likelihood(job.graph, other.name, estimate).sum()
@@ -68,32 +76,16 @@ def mle(
     if cells <= count:
         faults.append(f"It has {count:.0f} parameters for {cells} cells, so nothing measures its error.")
     groups["statistics"] = xr.Dataset({"loglik": loglik, "n_parameters": count, "n_observations": cells})
-    groups["posterior"] = estimate
-    message = f"Maximum likelihood: log likelihood {loglik:,.2f}, {count:.5g} parameters."
-    if isinstance(solver, GraphSolver) and solver.held:
-        message += f" The likelihood does not settle {', '.join(solver.held)}: these are posterior modes."
+    message = f"Maximum likelihood: log likelihood {loglik:,.2f}, free parameters {count:.5g}."
+    if held:
+        message += f" The likelihood does not settle {', '.join(held)}: these are posterior modes."
 
     if bootstrap:
         if faults:
             raise InputError(" ".join(["This estimate cannot be bootstrapped.", *faults]))
         wanted = job.draws or _REPLICATES
         check_size("The bootstrap", wanted * sum(array.size for array in estimate.values()))
-        if bootstrap == "parametric":
-            assert isinstance(solver, GraphSolver)
-            replicate = resampling.from_normal_limit(solver, fitted)
-        else:
-            redraw = (resampling.from_residuals if bootstrap == "residual" else resampling.from_law)(
-                sample, fitted
-            )
-
-            def replicate(rng: np.random.Generator) -> Solution:
-                own = redraw(rng)
-                again = solver.solve(own, top)
-                return adjusted(
-                    own, replace(again, reached=again.reached and not _vanishing(own, again).any())
-                )
-
-        kept = [solution for solution in resampling.replicates(job, replicate, wanted) if solution.reached]
+        kept = resampling.replicates(job, _replicate(solver, bootstrap, fitted, adjust), wanted)
         if len(kept) < wanted / 2:
             raise InputError(
                 "Most bootstrap samples have no finite maximum. Group ages, or use method='nuts'."
@@ -109,6 +101,25 @@ def mle(
     verdict = Diagnostics(np.nan, np.nan, np.nan, 0, not faults, " ".join([message, *faults]))
     settings = {"refit": refit, "refit_age": refit_age and int(refit_age), "penalty": float(penalty)}
     return Estimate(groups, verdict, settings | {"bootstrap": bootstrap}, priors={})
+
+
+def _replicate(solver: Solver, kind: str, fitted: Solution, adjust: Refit | None) -> resampling.Replicate:
+    if kind == "parametric":
+        assert isinstance(solver, GraphSolver)
+        return resampling.from_normal_limit(solver, fitted)
+    redraw = (resampling.from_residuals if kind == "residual" else resampling.from_law)(solver.sample, fitted)
+
+    def replicate(rng: np.random.Generator) -> Solution | None:
+        sample = redraw(rng)
+        try:
+            top = solver.solve(sample, fitted)
+            if not top.reached or _vanishing(sample, top).any():
+                return None
+            return solver.through(adjust(sample, top.predictor), top) if adjust else top
+        except (np.linalg.LinAlgError, InputError):  # the latter: no kappa meets a year without deaths
+            return None
+
+    return replicate
 
 
 def _check(job: Job, refit: Any, refit_age: Any, penalty: Any, bootstrap: Any) -> None:

@@ -23,7 +23,7 @@ def cross_validate(solver: GraphSolver) -> xr.Dataset:
 
     # This pattern spreads each fold evenly along ages, years and cohorts.
     row, year = np.indices(sample.deaths.shape)
-    fold = (row + 2 * year) % FOLDS
+    fold: np.ndarray = (row + 2 * year) % FOLDS
     if solver.jump_off:
         fold[:, -1] = FOLDS
     scores: list[float] = []

@@ -10,9 +10,10 @@ from mortzoo._errors import InputError, require_choice
 from mortzoo.inference.sample import Sample
 
 TARGETS = ("deaths", "life_expectancy")
+Refit = Callable[[Sample, np.ndarray], np.ndarray]
 
 
-def refitter(data: xr.Dataset, target: str, age: int | None) -> Callable[[Sample, np.ndarray], np.ndarray]:
+def refitter(data: xr.Dataset, target: str, age: int | None) -> Refit:
     """A function from a sample and its fitted predictor to the predictor with kappa refitted."""
     require_choice("refit", target, TARGETS)
     ages = data.age.values

@@ -32,7 +32,7 @@ class SecondStage:
             bounded[place] = graph.rvs_to_transforms[rv] is not None
             # A variable with parents and no prior of its own, such as a passing shock, is part of a path.
             if rv.name not in notes(graph).priors and set(ancestors(rv.owner.inputs)) & set(graph.free_RVs):
-                hidden_path |= rv.ndim > 0 and hyper[place].any()
+                hidden_path |= bool(rv.ndim and hyper[place].any())
                 hyper[place] = False
         #: Scales that are left as they come. With a whole path unseen, a scale's maximum is often degenerate.
         self.held = hyper & bounded & hidden_path

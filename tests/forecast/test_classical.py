@@ -46,6 +46,7 @@ def test_an_age_without_deaths_jumps_off_from_its_fitted_rate(small):
     assert observed.sel(age=84).equals(mz.forecast(fit, 2).rate.sel(age=84))
 
 
+@pytest.mark.reproduce
 @pytest.mark.parametrize(("sex", "drift"), [("male", -1.40), ("female", -1.70)])
 def test_the_dutch_index_is_the_published_arima(shared_data, sex, drift):
     data = mz.read(shared_data / "tidy/nld_1950_2009.csv").sel(sex=sex, age=slice(0, 99))

@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,7 +79,12 @@ def test_linear_models_are_their_glms(small, model, family):
 
 
 @pytest.mark.parametrize(
-    ("likelihood", "constraint"), [("negbin_by_age", "sphere"), ("binomial", "jump_off"), ("normal", "sum")]
+    ("likelihood", "constraint"),
+    [
+        pytest.param("negbin_by_age", "sphere", marks=pytest.mark.reproduce),
+        ("binomial", "jump_off"),
+        pytest.param("normal", "sum", marks=pytest.mark.reproduce),
+    ],
 )
 def test_the_fast_path_is_the_graphs_maximum(small, likelihood, constraint):
     data = small if likelihood == "normal" else small.where((small.age != 82) | (small.year != 2003))
@@ -163,6 +169,7 @@ def test_a_users_model_with_redundant_parameters(small):
     assert "does not settle scale:" in ours.diagnostics.message
 
 
+@pytest.mark.reproduce
 def test_li_lee_takes_its_common_term_from_the_pooled_groups(small):
     other = small.assign(
         deaths=np.round(small.deaths * np.exp(0.002 * (small.age - 78) * (small.year - 2005)))
@@ -213,6 +220,15 @@ def test_an_age_without_deaths_has_no_maximum(small):
         mle(mz.LeeCarter(likelihood="poisson"), data)
     with pytest.raises(mz.InputError, match="cannot be bootstrapped"):
         mle(mz.LeeCarter(likelihood="poisson"), data, bootstrap="residual")
+
+
+@pytest.mark.reproduce
+def test_a_grid_with_hardly_a_death_is_never_called_converged():
+    data = mz.simulate(population=100, ages=range(80, 90), years=range(2000, 2012))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", mz.ConvergenceWarning)
+        with pytest.raises((mz.InputError, mz.ConvergenceWarning), match="finite maximum"):
+            mle(mz.APC(likelihood="poisson"), data)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-3])
