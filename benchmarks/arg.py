@@ -1,4 +1,4 @@
-"""Time the exact autoregressive gamma fit against NUTS and Gibbs sampling, to the same effective sample size.
+"""Time the exact autoregressive gamma fit against NUTS, to the same effective sample size.
 
     python benchmarks/arg.py
 
@@ -42,19 +42,17 @@ def timed(book: xr.Dataset, table: xr.DataArray, repeats: int, **options: Any) -
 
 def main() -> int:
     with warnings.catch_warnings(action="ignore", category=mz.ConvergenceWarning):
-        for method in ("exact", "nuts", "gibbs"):
+        for method in ("exact", "nuts"):
             timed(*simulated_book(LIVES[0]), 1, method=method, draws=10, tune=10)
-    print("deaths  NUTS s   ESS  exact s  ratio   ESS/s: NUTS  Gibbs   exact")
+    print("deaths  NUTS s   ESS  exact s  ratio")
     ratios = []
     for lives in LIVES:
         book, table = simulated_book(lives)
         nuts, ess = timed(book, table, 1, method="nuts")
-        exact, draws = timed(book, table, 5, method="exact", draws=int(np.ceil(ess / CHAINS)))
-        gibbs, gibbs_ess = timed(book, table, 1, method="gibbs")
+        exact, _ = timed(book, table, 5, method="exact", draws=int(np.ceil(ess / CHAINS)))
         ratios.append(nuts / exact)
         print(
-            f"{int(book.deaths.sum()):6,} {nuts:7.2f} {ess:5.0f} {exact:8.3f} {ratios[-1]:6.0f} "
-            f"{ess / nuts:13.0f} {gibbs_ess / gibbs:6.0f} {draws / exact:7.0f}",
+            f"{int(book.deaths.sum()):6,} {nuts:7.2f} {ess:5.0f} {exact:8.3f} {ratios[-1]:6.0f}",
             flush=True,
         )
     print(f"Target: a ratio of {TARGET} on every book. {'Met' if min(ratios) >= TARGET else 'MISSED'}.")

@@ -123,6 +123,7 @@ def test_odd_portfolios_give_sensible_answers(model):
     xr.testing.assert_allclose(unexposed.theta_cov.drop_sel(age=63, other_age=63), dropped.theta_cov)
 
 
+@pytest.mark.reproduce
 @pytest.mark.parametrize("model", SAMPLED, ids=repr)
 def test_nuts_copes_with_one_year_without_deaths_and_with_gaps(model):
     data = book(range(56, 86, 3), [2007], lives=10.0, rates=0 * TABLE)
