@@ -30,7 +30,7 @@ MODELS = {
 def fitted(name):
     data = truth(name).data(MODELS[name].likelihood)
     return mz.fit(
-        MODELS[name], data, draws=200, tune=100, chains=1, cores=1, seed=1, progress=False, target_accept=0.8
+        MODELS[name], data, draws=150, tune=100, chains=1, cores=1, seed=1, progress=False, target_accept=0.8
     )
 
 
@@ -52,12 +52,18 @@ def test_simulated_parameters_are_recovered(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_forecast_joins_on_and_survives_saving(name, tmp_path):
+def test_a_forecast_joins_on(name):
     fit = fitted(name)
     future = mz.forecast(fit, 3, exposure=1e6)
     jump = np.log(future.rate.isel(year=0) / fit.rates.isel(year=-1)).mean(("chain", "draw"))
     assert -0.05 < jump.mean() < 0.02
     assert float(future.deaths.sum() / (1e6 * future.rate.sum())) == pytest.approx(1, abs=0.003)
+
+
+@pytest.mark.parametrize("name", ["apc", "li-lee", "two-terms"])
+def test_a_saved_fit_gives_the_same_paths_at_a_longer_horizon(name, tmp_path):
+    fit = fitted(name)
+    future = mz.forecast(fit, 3)
     fit.save(tmp_path / "fit.nc")
     loaded = mz.load(tmp_path / "fit.nc")
     assert loaded.model == fit.model

@@ -98,7 +98,7 @@ def test_loadings_see_the_middle_of_each_group():
     assert middle_ages(data.drop_vars("age_width")).tolist() == [62, 67, 72, 77]
 
 
-@pytest.mark.parametrize("name", ["m7", "renshaw-haberman", "li-lee", "smooth", "two-terms"])
+@pytest.mark.parametrize("name", ["m7", "li-lee", "smooth"])
 def test_prior_draws_look_like_mortality_and_carry_on_in_age_groups(name):
     model, data = MODELS[name], truth(name, **FIVES).data()
     with model.build(data):

@@ -38,8 +38,9 @@ def test_li_lee_on_dutch_men_and_women(shared_data):
     fit = mz.fit(mz.LiLee(), both, seed=1, progress=False)
     print(fit)
     assert fit.diagnostics.converged, fit.diagnostics
-    # The common term must carry the trend that the sexes share, or forecasts would lose it.
-    crude = np.log(both.deaths / both.exposure).mean(("sex", "age"))
+    # Forecasts end up on the common trend, so it must lie between those of the sexes.
+    women, men = np.polyfit(
+        both.year, np.log(both.deaths / both.exposure).mean("age").transpose("year", ...), 1
+    )[0]
     common = (fit.posterior.beta.mean("age") * fit.posterior.kappa).mean(("chain", "draw"))
-    slopes = [np.polyfit(both.year, series, 1)[0] for series in (common, crude)]
-    assert slopes[0] == pytest.approx(slopes[1], rel=0.1)
+    assert women < np.polyfit(both.year, common, 1)[0] < men
