@@ -9,6 +9,15 @@ LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _DIFFERENCE = 1e-4  # in standard deviations
 _MAX_STEPS = 100
+_WIDEST = 1e7  # a standard deviation beyond which a direction counts as flat
+
+
+class FlatDirection(np.linalg.LinAlgError):
+    """The density has no curvature in a direction that lies mostly along `coordinate`."""
+
+    def __init__(self, coordinate: int) -> None:
+        super().__init__(f"the density is flat along coordinate {coordinate}")
+        self.coordinate = coordinate
 
 
 def curvature(density: LogDensity, x: np.ndarray, basis: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -38,6 +47,8 @@ def find_mode(
         # Taking sizes turns a saddle into a slope to climb.
         rotation = vectors.T / np.sqrt(np.maximum(np.abs(values), 1e-4))[:, None]
         basis, gradient = rotation @ basis, rotation @ gradient
+        if np.abs(basis).max() > _WIDEST:
+            raise FlatDirection(int(np.abs(basis).max(axis=0).argmax()))
         settled = values.min() > 0.1 and values.max() < 10
         if gradient @ gradient < tolerance and settled:
             break

@@ -5,8 +5,9 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 from scipy import linalg, optimize, special
 
+from mortzoo._errors import InputError
 from mortzoo.inference.density import Density
-from mortzoo.inference.mode import curvature, find_mode
+from mortzoo.inference.mode import FlatDirection, curvature, find_mode
 from mortzoo.kernels.transport import TransportForward, TransportPullback
 
 _PROBE = 0.1  # how far a scale is moved, in its unconstrained units, to see what that does
@@ -67,7 +68,7 @@ def whiten(density: Density) -> Whitened:
     uncertainty = np.ones(scales.sum())
     with np.errstate(all="ignore"):
         for round_ in range(_MAX_ROUNDS):
-            x, basis = find_mode(density, x, basis)
+            x, basis = _mode(density, x, basis)
             whitened = Whitened(density, _transport(density, x, basis, scales, uncertainty))
             if not scales.any():
                 return whitened
@@ -77,6 +78,16 @@ def whiten(density: Density) -> Whitened:
                 break
             x = whitened.unwhiten(np.concatenate([np.zeros(len(basis)), offset]))
     return Whitened(density, replace(whitened.transport, scale_basis=scale_basis))
+
+
+def _mode(density: Density, x: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return find_mode(density, x, basis)
+    except FlatDirection as flat:
+        name = next(name for name, place in density.places.items() if flat.coordinate < place.stop)
+        raise InputError(
+            f"Neither the data nor the priors pin down {name}, so there is no posterior. Give it a proper prior."
+        ) from None
 
 
 def _transport(

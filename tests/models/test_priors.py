@@ -121,3 +121,10 @@ def test_a_free_vector_as_direction_has_the_law_of_its_normalised_draws(small):
 def test_unusable_priors_are_named(small, priors, message):
     with pytest.raises(mz.InputError, match=message):
         mz.fit(mz.LeeCarter(priors=priors), small, progress=False)
+
+
+@pytest.mark.filterwarnings("ignore:.*left out")
+def test_a_flat_prior_where_there_are_no_data_is_refused(small):
+    gap = small.assign(deaths=small.deaths.where(small.age != 84))
+    with pytest.raises(mz.InputError, match="pin down alpha"):
+        mz.fit(mz.LeeCarter(priors={"alpha": "Flat()"}), gap, progress=False)
