@@ -17,17 +17,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from scipy import special
 from threadpoolctl import threadpool_limits
 
 import mortzoo as mz
 from mortzoo.data.grid import to_grid
 from mortzoo.models.point_estimate import poisson_lee_carter
 
-REPLICATES, PEER_REPLICATES, REPEATS = 1000, 30, 15
+REPLICATES, PEER_REPLICATES, REPEATS = 1000, 30, 30
 TARGET = 10
 
-# It prints its best time for a fit, its time for a bootstrap refit, and its log likelihood less Σ log D!.
+# It prints its best time for a fit, its time for a bootstrap refit, and the log likelihood at its estimate.
 PEER = """
 import os
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -42,7 +41,11 @@ fit = run()
 best = min(timeit.repeat(run, timer=time.process_time, number=1, repeat={repeats}))
 start = time.process_time()
 pystmomo.semiparametric_bootstrap(fit, nboot={replicates}, seed=1)
-print([best, (time.process_time() - start) / {replicates}, float(fit.loglik)])
+refit = (time.process_time() - start) / {replicates}
+from scipy.special import gammaln
+deaths, mean = arrays[0], arrays[1] * np.exp(fit.ax[:, None] + fit.bx @ fit.kt)
+loglik = (deaths * np.log(mean) - mean - gammaln(deaths + 1)).sum()
+print([best, refit, float(loglik)])
 """
 
 
@@ -87,7 +90,6 @@ def main() -> int:
     if peer is None:
         print("pystmomo is absent, so no target is checked.")
     else:
-        peer[2] -= special.gammaln(arrays["deaths"] + 1).sum()
         print(
             f"pystmomo: log likelihood {peer[2]:.2f}; its bootstrap is scaled up from {PEER_REPLICATES} refits"
         )

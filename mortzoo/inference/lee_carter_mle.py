@@ -1,7 +1,7 @@
 """Maximum likelihood for the plain Lee-Carter model, without building its graph."""
 
 from dataclasses import fields, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,15 @@ def is_plain(model: Model) -> bool:
     """One term, a Gaussian random walk, and no edited prior, which could fix or bound a parameter."""
     if type(model) is not LeeCarter or getattr(model.priors, "edited", None):
         return False
-    default = LeeCarter(likelihood=model.likelihood, constraint=model.constraint)
+    default = _default(model.likelihood, model.constraint)
     return all(
         getattr(model, f.name) == getattr(default, f.name) for f in fields(model) if f.name != "priors"
     )
+
+
+@cache
+def _default(likelihood: str, constraint: str) -> LeeCarter:
+    return LeeCarter(likelihood=likelihood, constraint=constraint)
 
 
 class LeeCarterSolver:

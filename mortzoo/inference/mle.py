@@ -165,6 +165,8 @@ def _solver(job: Job, *, penalised: bool, on_graph: bool) -> Solver:
 
 
 def _vanishing(sample: Sample, solution: Solution) -> np.ndarray:
+    if sample.deaths.all():
+        return np.zeros(sample.deaths.shape, dtype=bool)
     with np.errstate(all="ignore"):
         overall = np.maximum(sample.deaths.sum(axis=1), 0.5) / sample.base.sum(axis=1)
         return (
@@ -173,9 +175,10 @@ def _vanishing(sample: Sample, solution: Solution) -> np.ndarray:
 
 
 def _faults(job: Job, sample: Sample, solution: Solution) -> list[str]:
-    vanishing = np.argwhere(_vanishing(sample, solution).reshape(job.data.deaths.shape))
-    if len(vanishing):
-        place = zip(job.data.deaths.dims, vanishing[0], strict=True)
+    vanishing = _vanishing(sample, solution)
+    if vanishing.any():
+        first = np.unravel_index(vanishing.argmax(), job.data.deaths.shape)
+        place = zip(job.data.deaths.dims, first, strict=True)
         return [
             f"The likelihood has no finite maximum: deaths are so few that the rate at "
             f"{', '.join(f'{dim} {job.data[dim].values[i]}' for dim, i in place)} goes to zero. "

@@ -22,8 +22,8 @@ def cross_validate(solver: GraphSolver) -> xr.Dataset:
     unit = 1e6 / np.linalg.eigvalsh(curvature(solver.surface, x, basis)[2] - plain).max()
 
     # This pattern spreads each fold evenly along ages, years and cohorts.
-    row, year = np.indices(sample.deaths.shape)
-    fold: np.ndarray = (row + 2 * year) % FOLDS
+    rows, years = sample.deaths.shape
+    fold = np.add.outer(np.arange(rows), 2 * np.arange(years)) % FOLDS
     if solver.jump_off:
         fold[:, -1] = FOLDS
     scores: list[float] = []
