@@ -53,9 +53,8 @@ class Plan:
     def __init__(self, graph: pm.Model, start: Mapping[str, np.ndarray] | None = None) -> None:
         self.graph, self._start, self.density = graph, start, Density(graph, start)
         counts = kernel_counts(graph)
-        self.deaths, self.exposure = (
-            np.zeros((2, 1, 2, 2)) if counts is None else np.ascontiguousarray(counts)
-        )
+        grids: np.ndarray = np.zeros((2, 1, 2, 2)) if counts is None else np.ascontiguousarray(counts)
+        self.deaths, self.exposure = grids[0], grids[1]
         self.layout: Layout = layout_of(*self.deaths.shape[1:])
         self.chart = Chart(self.density, self.layout)
         read = {name: self._read(name) for name in self.chart.views if counts is not None}

@@ -21,7 +21,7 @@ class GibbsStep(BlockedStep):
     """
 
     name = "gibbs"
-    stats_dtypes_shapes: ClassVar = {"accept": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict] = {"accept": (np.float64, [])}
     _state_class = StepMethodState
 
     def __init__(
