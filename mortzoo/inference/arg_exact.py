@@ -7,6 +7,9 @@ from mortzoo.inference.arg_filter import ArgPosterior, TooLarge
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.models.autoregressive_gamma import AutoregressiveGamma
 
+# Empirical Bayes sums some fifty times over, so it keeps to smaller ranges than one fit may.
+_SEARCH_PAIRS = 40_000_000
+
 
 def arg_exact(job: Job) -> Estimate:
     assert isinstance(job.model, AutoregressiveGamma)
@@ -15,7 +18,7 @@ def arg_exact(job: Job) -> Estimate:
 
     def log_evidence(nu: float, rho: float) -> float:
         try:
-            return ArgPosterior(nu, rho, book.ages, book.deaths, book.expected).log_evidence
+            return ArgPosterior(nu, rho, book.ages, book.deaths, book.expected, _SEARCH_PAIRS).log_evidence
         except TooLarge:
             return -np.inf
 

@@ -10,14 +10,14 @@ import numpy as np
 from scipy import special
 
 from mortzoo._errors import InputError
-from mortzoo.distributions.gamma_process import coupling, step_moments
+from mortzoo.distributions.gamma_process import SMALLEST_FACTOR, coupling, step_moments
 from mortzoo.kernels.count_chain import CountCovariance, CountDraws, CountMessages
 
 TOLERANCE = 1e-12
 #: Limits on the pairs of neighbouring counts in a sweep (some seconds in all), and on a table of states.
 MAX_PAIRS, MAX_STATES = 500_000_000, 5_000_000
 # How far the approximate log probability falls from its peak to the ends of a proposed range.
-_DROP = 37.0
+_DROP = 35.0
 
 
 class TooLarge(InputError):
@@ -28,7 +28,13 @@ class ArgPosterior:
     """Factors at `ages`, given the deaths there and those `expected` under the reference."""
 
     def __init__(
-        self, nu: float, rho: float, ages: np.ndarray, deaths: np.ndarray, expected: np.ndarray
+        self,
+        nu: float,
+        rho: float,
+        ages: np.ndarray,
+        deaths: np.ndarray,
+        expected: np.ndarray,
+        max_pairs: int = MAX_PAIRS,
     ) -> None:
         # A link of no strength stands at either end, so that every age lies between two counts.
         self._nu, self._b = nu, np.pad(coupling(nu, rho ** np.diff(ages)), 1)
@@ -36,7 +42,7 @@ class ArgPosterior:
         #: The least and greatest value of each count that enter the sums.
         self.low, self.high = _proposed_ranges(nu, rho, ages, deaths, expected, self._b)
         while True:
-            self._refuse_if_too_large(rho)
+            self._refuse_if_too_large(rho, max_pairs)
             self._sweep()
             below, above = _lost_mass(self._probability, self.low, self._width, nu) * (self._b > 0)
             #: At least the posterior probability that any count lies outside its range.
@@ -52,10 +58,10 @@ class ArgPosterior:
             self.low = np.maximum(self.low - step * short_below, 0)
             self.high = self.high + step * short_above
 
-    def _refuse_if_too_large(self, rho: float) -> None:
+    def _refuse_if_too_large(self, rho: float, max_pairs: int) -> None:
         width = self.high - self.low + 1.0
         band = np.minimum(width, 20 * np.sqrt(2.0 * self.high) + 60)
-        if width[:-1] @ band[1:] > MAX_PAIRS or width.max() * width.size > MAX_STATES:
+        if width[:-1] @ band[1:] > max_pairs or width.max() * width.size > MAX_STATES:
             raise TooLarge(
                 f"With nu={self._nu:g} and rho={rho:g} a latent count ranges over {width.max():,.0f} values, "
                 "too many for method='exact'. Use method='nuts', which samples the same posterior."
@@ -68,12 +74,14 @@ class ArgPosterior:
         rates = np.pad(self._rate, 1, constant_values=1)
         with np.errstate(divide="ignore"):
             tilt = np.where(b > 0, np.log(b) + np.log((b + nu) / (rates[:-1] * rates[1:])), 0)
-        node = counts * tilt[:, None] - special.gammaln(counts + 1) - special.gammaln(nu + counts)
+        # Each count n weighs exp(n·tilt) / (n! Γ(ν + n)), which is taken relative to the least in its range.
+        node = np.zeros(counts.shape)
+        np.cumsum(tilt[:, None] - np.log(counts[:, 1:] * (counts[:, :-1] + float(nu))), axis=1, out=node[:, 1:])
+        least = low * tilt - special.gammaln(low + 1) - special.gammaln(nu + low)
         start = self._shape + low[:-1] + low[1:]
-        constant = (nu * np.log(nu + b) + node[:, 0])[:-1].sum()
+        # The first link stands for the ν^ν / Γ(ν) of the first factor's prior; the last has no weight.
+        constant = (nu * np.log(nu + b) + least)[:-1].sum()
         constant += (special.gammaln(start) - self._shape * np.log(self._rate)).sum()
-        # The node at the first link is ν^ν / Γ(ν), from the first factor's prior; the last link has none.
-        node -= node[:, :1].copy()
 
         self._chain = node, start, self._width
         self._message, log_total = CountMessages().run(*self._chain)
@@ -98,10 +106,12 @@ class ArgPosterior:
     def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Independent draws of the factors and of the counts between them, draws first."""
         [states] = CountDraws().run(*self._chain, self._message, rng.random((len(self._rate), size)))
-        counts = (states + self.low[:, None]).T
-        theta = rng.standard_gamma(counts[:, :-1] + counts[:, 1:] + self._shape)
-        theta /= self._rate
-        return theta, counts[:, 1:-1]
+        states += self.low[:, None]
+        theta = states[:-1] + self._shape[:, None]
+        theta += states[1:]
+        rng.standard_gamma(theta, out=theta)
+        theta /= self._rate[:, None]
+        return np.maximum(theta, SMALLEST_FACTOR, out=theta).T, states[1:-1].T
 
 
 def _gamma_filter(nu: float, correlation: np.ndarray, deaths: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -153,9 +163,9 @@ def _lost_mass(probability: np.ndarray, low: np.ndarray, width: np.ndarray, nu: 
     q(n) exceeds the computed probability by no more than is lost at later counts, which by induction from
     the last age is at most `TOLERANCE` whenever these bounds sum to no more than that.
     """
-    state = np.arange(probability.shape[1] - 1)
+    state = np.arange(0, probability.shape[1] - 1, 1 + int(np.median(width)) // 60)
     count, last = low[:, None] + state, width[:, None] - 1
-    this, following = probability[:, :-1], probability[:, 1:]
+    this, following = probability[:, state], probability[:, state + 1]
 
     def tail(
         inner: np.ndarray, outer: np.ndarray, steps: np.ndarray, excess: np.ndarray | float

@@ -22,8 +22,8 @@ from mortzoo.models.evaluation import evaluate_constants, flat_draws
 from mortzoo.models.graph import axis
 from mortzoo.models.relative import NU_PRIOR, FactorModel
 
-#: Neighbouring ages are correlated by 0.93 at the median, and by 0.66 to 0.997 with 95% probability.
-RHO_PRIOR = Prior("Beta", alpha=9, beta=1)
+#: Neighbouring ages are correlated by 0.90 at the median, and by 0.70 to 0.98 with 95% probability.
+RHO_PRIOR = Prior("Beta", alpha=15, beta=2)
 
 
 @dataclass(frozen=True, kw_only=True)

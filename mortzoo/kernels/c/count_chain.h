@@ -1,4 +1,6 @@
 // Forward-backward over the latent counts of an autoregressive gamma process. See count_chain.py.
+const npy_intp BLOCK = 24;
+
 struct CountChain {
     Doubles node, start;
     Integers width;
@@ -31,8 +33,8 @@ struct CountChain {
     // of states that matter; that band only moves up with i, so the block's first and last rows fix it.
     template <typename Visit>
     void rows(npy_intp x, const double *message, npy_intp first, npy_intp last, Visit visit) {
-        const npy_intp BLOCK = 24, next = width[x + 1];
-        const double NEGLIGIBLE = 42;
+        const npy_intp next = width[x + 1];
+        const double NEGLIGIBLE = 38;
         long double running = 0;
         for (npy_intp n = 0; n < width[x] + next; n++) log_gamma[n] = running, running += std::log(start[x] + n);
         for (npy_intp j = 0; j < next; j++) weight[j] = node.row(x + 1)[j] + message[j];
@@ -75,22 +77,19 @@ static int count_messages(Doubles node, Doubles start, Integers width, Doubles m
     return 0;
 }
 
-// out[0..16) = scale * sum_j terms[j] * table[j * stride + 0..16)
-ALWAYS_INLINE void mix_columns(int size, const double *terms, const double *table, npy_intp stride, double scale,
-                               double *out) {
-    Four a = {}, b = {}, c = {}, d = {}, e = {}, f = {}, g = {}, h = {};
-    int j = 0;
-    for (; j + 2 <= size; j += 2, table += 2 * stride) {
-        const double t = terms[j], u = terms[j + 1], *other = table + stride;
-        a += t * FOUR(table), b += t * FOUR(table + 4), c += t * FOUR(table + 8), d += t * FOUR(table + 12);
-        e += u * FOUR(other), f += u * FOUR(other + 4), g += u * FOUR(other + 8), h += u * FOUR(other + 12);
-    }
-    if (j < size) {
-        const double t = terms[j];
-        a += t * FOUR(table), b += t * FOUR(table + 4), c += t * FOUR(table + 8), d += t * FOUR(table + 12);
-    }
-    FOUR(out) = (a + e) * scale, FOUR(out + 4) = (b + f) * scale;
-    FOUR(out + 8) = (c + g) * scale, FOUR(out + 12) = (d + h) * scale;
+// Three rows of weights times a table of 16 columns, with the twelve sums held in registers.
+ALWAYS_INLINE void mix_rows(int size, const double *weights, const double *table, double *out) {
+    Four sums[3][4] = {};
+    for (int j = 0; j < size; j++)
+#pragma GCC unroll 4
+        for (int k = 0; k < 4; k++) {
+            const Four values = FOUR(table + 16 * j + 4 * k);
+            sums[0][k] += weights[j] * values;
+            sums[1][k] += weights[size + j] * values;
+            sums[2][k] += weights[2 * size + j] * values;
+        }
+#pragma GCC unroll 12
+    for (int k = 0; k < 12; k++) FOUR(out + 4 * k) = sums[k / 4][k % 4];
 }
 
 static int count_covariance(Doubles node, Doubles start, Integers width, Doubles message, Doubles probability,
@@ -99,36 +98,48 @@ static int count_covariance(Doubles node, Doubles start, Integers width, Doubles
     if (chain.broken() || !chain.fits(message) || !chain.fits(probability))
         return refuse("CountCovariance: the shapes do not agree");
     // Entry (i, y) is E[N_y - mean | state i of the present link], stored in panels of 16 values of y.
-    const npy_intp links = chain.links, panel = 16 * node.shape[1], panels = links / 16 + 1;
-    std::vector<double> later(panels * panel), now(panels * panel);
+    const npy_intp links = chain.links, panel = 16 * (node.shape[1] + 2), panels = links / 16 + 1;
+    std::vector<double> later(panels * panel), now(panels * panel), block((BLOCK + 2) * node.shape[1]);
     npy_intp farthest = links - 1;
     for (npy_intp x = links - 1; x >= 0; x--) {
         const double *p = probability.row(x);
         auto entry = [&](npy_intp i, npy_intp y) -> double & { return now[y / 16 * panel + 16 * i + y % 16]; };
         npy_intp first = 0, last = width[x];
-        while (first < last && p[first] < 1e-17) first++;
-        while (first < last && p[last - 1] < 1e-17) last--;
+        while (first < last && p[first] < 1e-15) first++;
+        while (first < last && p[last - 1] < 1e-15) last--;
         for (npy_intp k = x / 16; k <= farthest / 16; k++) std::fill_n(&now[k * panel], 16 * width[x], 0.);
         if (x < farthest)
             chain.rows(x, message.row(x + 1), first, last,
                        [&](npy_intp i, npy_intp left, int size, double *terms, double total, double) {
+                           const npy_intp place = (i - first) % BLOCK;
+                           const double shrink = 1 / total;
+                           double *own = &block[place * size];
+#pragma omp simd
+                           for (int j = 0; j < size; j++) own[j] = terms[j] * shrink;
+                           if (place + 1 < BLOCK && i + 1 < last) return;
+                           // A block shares one band, whose part of a panel then stays in the fastest cache.
+                           std::fill_n(own + size, 2 * size, 0.);
                            for (npy_intp k = (x + 1) / 16; k <= farthest / 16; k++)
-                               mix_columns(size, terms, &later[k * panel + 16 * left], 16, 1 / total,
-                                           &now[k * panel + 16 * i]);
+                               for (npy_intp r = 0; r <= place; r += 3)
+                                   mix_rows(size, &block[r * size], &later[k * panel + 16 * left],
+                                            &now[k * panel + 16 * (i - place + r)]);
                        });
         double mean = 0;
         for (npy_intp i = first; i < last; i++) mean += p[i] * i;
         for (npy_intp i = first; i < last; i++) entry(i, x) = i - mean;
-        for (npy_intp y = x; y <= farthest; y++) {
-            double total = 0;
-            for (npy_intp i = first; i < last; i++) total += p[i] * (i - mean) * entry(i, y);
-            covariance.row(x)[y] = covariance.row(y)[x] = total;
+        for (npy_intp k = x / 16; k <= farthest / 16; k++) {
+            double totals[16] = {};
+            for (npy_intp i = first; i < last; i++)
+#pragma omp simd
+                for (int y = 0; y < 16; y++) totals[y] += p[i] * (i - mean) * now[k * panel + 16 * i + y];
+            for (npy_intp y = std::max(x, 16 * k); y <= std::min(farthest, 16 * k + 15); y++)
+                covariance.row(x)[y] = covariance.row(y)[x] = totals[y % 16];
         }
         // The variance of a conditional mean only falls with distance, so a count once forgotten stays so.
         for (; farthest > x; farthest--) {
             double explained = 0;
             for (npy_intp i = first; i < last; i++) explained += p[i] * entry(i, farthest) * entry(i, farthest);
-            if (explained > 1e-22 * covariance.row(farthest)[farthest]) break;
+            if (explained > 1e-20 * covariance.row(farthest)[farthest]) break;
         }
         now.swap(later);
     }
