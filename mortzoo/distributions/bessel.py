@@ -1,4 +1,4 @@
-"""The modified Bessel function in logs, from elementary operations that every back end can differentiate."""
+"""The modified Bessel function in logs, stable at any order and argument."""
 
 from typing import Any
 
@@ -28,24 +28,24 @@ def _horner(coefficients: Any, x: Any) -> Any:
     return total
 
 
-def _debye(order: Any, x: Any, xp: Any) -> Any:
-    radius = xp.sqrt(order * order + x * x)
+def _debye(order: Any, x: Any) -> Any:
+    radius = np.sqrt(order * order + x * x)
     t_squared = (order / radius) ** 2
     series = _horner([_horner(coefficients, t_squared) for coefficients in _DEBYE], 1 / radius)
-    leading = order * order / (radius + x) - order * xp.log(order + radius) - xp.log(2 * np.pi * radius) / 2
-    return leading + xp.log(series)
+    leading = order * order / (radius + x) - order * np.log(order + radius) - np.log(2 * np.pi * radius) / 2
+    return leading + np.log(series)
 
 
-def log_scaled_bessel(order: Any, x: Any, xp: Any = np) -> Any:
-    """log(I_order(x) / (x^order·e^x)) for order > −1 and x ≥ 0, in NumPy or, with that as `xp`, in PyTensor.
+def log_scaled_bessel(order: Any, x: Any) -> Any:
+    """log(I_order(x) / (x^order·e^x)) for order > −1 and x ≥ 0.
 
     SciPy's `ive` underflows at a large order and a small x. Debye's expansion holds for every x once the
     order is large, and g(ν − 1) = 2ν·g(ν) + x²·g(ν + 1), for g = I/x^ν, steps down from there stably.
     """
-    top = _debye(order + _SHIFT, x, xp)
-    ratio = xp.exp(top - _debye(order + _SHIFT + 1, x, xp))
+    top = _debye(order + _SHIFT, x)
+    ratio = np.exp(top - _debye(order + _SHIFT + 1, x))
     product = 1.0
     for step in range(_SHIFT, 0, -1):
         ratio = 2 * (order + step) + x * x / ratio
         product = product * ratio
-    return top + xp.log(product)
+    return top + np.log(product)

@@ -16,6 +16,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.bessel import log_scaled_bessel
+from mortzoo.distributions.bessel_op import fused_log_scaled_bessel
 from mortzoo.distributions.sphere import SphereTransform
 
 # Wood's sampler accepts at least 65% of its proposals, so this many all fail with probability below 1e-18.
@@ -81,11 +82,12 @@ class VonMisesFisher(Continuous):
 
     def logp(value: Any, mu: Any, concentration: Any) -> TensorVariable:
         dimension = mu.type.shape[-1]
+        # A constant normaliser leaves a graph that every back end can compile.
         if dimension is not None and isinstance(concentration, Constant):
             bessel = log_scaled_bessel(dimension / 2 - 1, np.abs(concentration.data))
         else:
             dimension = mu.shape[-1]
-            bessel = log_scaled_bessel(dimension / 2 - 1, concentration, pt)
+            bessel = fused_log_scaled_bessel(dimension / 2 - 1, concentration)
         log_peak = -bessel - dimension / 2 * np.log(2 * np.pi)
         logp = log_peak + concentration * ((_unit(mu) * value).sum(axis=-1) - 1)
         on_sphere = pt.abs(pt.sqr(value).sum(axis=-1) - 1) < 1e-6

@@ -81,6 +81,7 @@ def test_every_kind_of_prior_gives_the_same_density(small):
     "priors",
     [
         {"alpha": "GaussianRandomWalk(mu=0.1, sigma=HalfNormal(0.3), init_dist=Normal(-3, 2))"},
+        {"beta": "VonMisesFisher([1, 1, 1, 1, 1, 1, 1, 1, 1, 1], concentration=Gamma(4, 0.1))"},
         {"beta": "Dirichlet([5, 5, 5, 5, 5, 5, 5, 5, 5, 5])", "sigma": 0.05},
         {"dispersion": "Truncated(Normal(0, 0.01), lower=0)", "drift": "StudentT(3, mu=0, sigma=0.1)"},
     ],
