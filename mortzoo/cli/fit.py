@@ -56,7 +56,10 @@ def fit(
         str | None, typer.Option(metavar="FIRST-LAST", help="Keep these years of the reference.")
     ] = None,
     method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="nuts, gibbs, exact, laplace or mle. Usually nuts.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="nuts (the usual default), gibbs, exact, laplace, mle, map or moments."
+        ),
     ] = None,
     setting: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="Any option of the method. Repeatable.")

@@ -4,6 +4,7 @@ import numpy as np
 
 from mortzoo.inference import closed_form
 from mortzoo.inference.arg_filter import ArgPosterior, TooLarge
+from mortzoo.inference.deferred import deferred
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.models.autoregressive_gamma import AutoregressiveGamma
 
@@ -31,7 +32,10 @@ def arg_exact(job: Job) -> Estimate:
     moments = closed_form.factor_moments(
         book.ages,
         law.mean,
-        law.covariance,
+        law.variance,
+        deferred(
+            ("age", "other_age"), (len(book.ages),) * 2, lambda: law.covariance
+        ),  # dearer than all the rest
         log_marginal_likelihood=law.log_evidence + book.constant,
         count_min=("age", law.low[1:]),
         count_max=("age", law.high[1:]),

@@ -76,7 +76,9 @@ class ArgPosterior:
             tilt = np.where(b > 0, np.log(b) + np.log((b + nu) / (rates[:-1] * rates[1:])), 0)
         # Each count n weighs exp(n·tilt) / (n! Γ(ν + n)), which is taken relative to the least in its range.
         node = np.zeros(counts.shape)
-        np.cumsum(tilt[:, None] - np.log(counts[:, 1:] * (counts[:, :-1] + float(nu))), axis=1, out=node[:, 1:])
+        np.cumsum(
+            tilt[:, None] - np.log(counts[:, 1:] * (counts[:, :-1] + float(nu))), axis=1, out=node[:, 1:]
+        )
         least = low * tilt - special.gammaln(low + 1) - special.gammaln(nu + low)
         start = self._shape + low[:-1] + low[1:]
         # The first link stands for the ν^ν / Γ(ν) of the first factor's prior; the last has no weight.
@@ -97,9 +99,16 @@ class ArgPosterior:
         return (self._shape + counts[:-1] + counts[1:]) / self._rate
 
     @cached_property
+    def variance(self) -> np.ndarray:
+        return self._covariance(reach=1).diagonal().copy()
+
+    @cached_property
     def covariance(self) -> np.ndarray:
+        return self._covariance(reach=len(self.low))
+
+    def _covariance(self, reach: int) -> np.ndarray:
         """Given the counts the factors are independent gammas, with means that are linear in the counts."""
-        [counts] = CountCovariance().run(*self._chain, self._message, self._probability)
+        [counts] = CountCovariance().run(*self._chain, self._message, self._probability, reach)
         sums = (counts[:-1, :-1] + counts[1:, 1:]) + (counts[:-1, 1:] + counts[1:, :-1])
         return sums / np.outer(self._rate, self._rate) + np.diag(self.mean / self._rate)
 

@@ -110,11 +110,19 @@ def posterior_of(
     return xr.Dataset(draws, labels)
 
 
-def factor_moments(ages: np.ndarray, mean: np.ndarray, covariance: np.ndarray, **more: Any) -> xr.Dataset:
+def factor_moments(
+    ages: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    covariance: np.ndarray | xr.Variable,
+    **more: Any,
+) -> xr.Dataset:
     moments = {
         "theta_mean": ("age", mean),
-        "theta_var": ("age", covariance.diagonal().copy()),
-        "theta_cov": (("age", "other_age"), covariance),
+        "theta_var": ("age", variance),
+        "theta_cov": covariance
+        if isinstance(covariance, xr.Variable)
+        else (("age", "other_age"), covariance),
     }
     return xr.Dataset(moments | more, {"age": ages, "other_age": ages})
 

@@ -42,6 +42,7 @@ def conjugate(job: Job) -> Estimate:
     moments = closed_form.factor_moments(
         book.ages,
         (shape / rate)[owner],
+        (shape / rate**2)[owner],
         np.diag(shape / rate**2)[np.ix_(owner, owner)],
         log_marginal_likelihood=log_evidence(nu, deaths, expected) + book.constant,
     )

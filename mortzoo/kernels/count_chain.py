@@ -49,22 +49,26 @@ class CountMessages(Kernel):
 
 
 class CountCovariance(Kernel):
-    """The covariance of the states of every two links, given each link's marginal `probability`."""
+    """The covariance of the states of links up to `reach` apart, given each link's marginal `probability`."""
 
     sources = CountMessages.sources
     function = "count_covariance"
-    inputs: ClassVar = _CHAIN | {"message": ("float64", 2), "probability": ("float64", 2)}
+    inputs: ClassVar = _CHAIN | {
+        "message": ("float64", 2),
+        "probability": ("float64", 2),
+        "reach": ("int64", 0),
+    }
     outputs: ClassVar = {"covariance": ("float64", ("node.shape[0]", "node.shape[0]"))}
 
     def reference(self, *inputs: Any) -> list[Any]:
-        node, start, width, message, probability = inputs
+        node, start, width, message, probability, reach = inputs
         covariance, expected = np.zeros((len(node), len(node))), np.zeros((1, len(node)))
         for x in reversed(range(len(start))):
             expected = special.softmax(_log_weights(node, start, width, message, x), axis=1) @ expected
             p, states = probability[x, : width[x]], np.arange(width[x])
             expected[:, x] = states - p @ states
             covariance[x, x:] = covariance[x:, x] = (p * expected[:, x]) @ expected[:, x:]
-        return [covariance]
+        return [np.triu(np.tril(covariance, int(reach)), -int(reach))]
 
 
 class CountDraws(Kernel):

@@ -58,7 +58,9 @@ def portfolio_factors(fit: Fit, ages: ArrayLike | None = None, *, seed: int | No
     else:
         flat = theta.reshape(-1, chosen.size)
         mean, covariance = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T, bias=True))
-    factors = closed_form.factor_moments(chosen, mean, covariance, theta=(("chain", "draw", "age"), theta))
+    factors = closed_form.factor_moments(
+        chosen, mean, covariance.diagonal().copy(), covariance, theta=(("chain", "draw", "age"), theta)
+    )
     return factors.assign_coords(chain=posterior.chain, draw=posterior.draw)
 
 

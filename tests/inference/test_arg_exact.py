@@ -84,7 +84,8 @@ def test_the_kernels_match_their_references():
     chain = (*law._chain, law._message)
     for kernel, inputs in (
         (CountMessages(), law._chain),
-        (CountCovariance(), (*chain, law._probability)),
+        (CountCovariance(), (*chain, law._probability, np.array(1000))),
+        (CountCovariance(), (*chain, law._probability, np.array(1))),
         (CountDraws(), (*chain, rng.random((35, 50)))),
     ):
         for ours, theirs in zip(kernel.run(*inputs), kernel.reference(*inputs), strict=True):

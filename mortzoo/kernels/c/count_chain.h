@@ -93,7 +93,7 @@ ALWAYS_INLINE void mix_rows(int size, const double *weights, const double *table
 }
 
 static int count_covariance(Doubles node, Doubles start, Integers width, Doubles message, Doubles probability,
-                            Doubles covariance) {
+                            Integers reach, Doubles covariance) {
     CountChain chain(node, start, width);
     if (chain.broken() || !chain.fits(message) || !chain.fits(probability))
         return refuse("CountCovariance: the shapes do not agree");
@@ -102,6 +102,7 @@ static int count_covariance(Doubles node, Doubles start, Integers width, Doubles
     std::vector<double> later(panels * panel), now(panels * panel), block((BLOCK + 2) * node.shape[1]);
     npy_intp farthest = links - 1;
     for (npy_intp x = links - 1; x >= 0; x--) {
+        farthest = std::min<npy_intp>(farthest, x + reach[0]);
         const double *p = probability.row(x);
         auto entry = [&](npy_intp i, npy_intp y) -> double & { return now[y / 16 * panel + 16 * i + y % 16]; };
         npy_intp first = 0, last = width[x];
