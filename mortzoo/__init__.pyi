@@ -58,6 +58,7 @@ from .models.trends import LinearTrend as LinearTrend
 from .models.trends import Trend as Trend
 from .models.two_step import TwoStep as TwoStep
 from .plots.backtest import plot_backtest as plot_backtest
+from .plots.calibration import plot_calibration as plot_calibration
 from .plots.causes import plot_cause_shares as plot_cause_shares
 from .plots.causes import plot_risk_factors as plot_risk_factors
 from .plots.checks import plot_loo_pit as plot_loo_pit
@@ -73,6 +74,7 @@ from .plots.priors import plot_sensitivity as plot_sensitivity
 from .plots.report import report as report
 from .ppc.backtest import backtest as backtest
 from .ppc.backtest_result import Backtest as Backtest
+from .ppc.calibration import Calibration as Calibration
 from .ppc.calibration import calibrate as calibrate
 from .ppc.causes import cross_covariance_test as cross_covariance_test
 from .ppc.causes import independence_test as independence_test

@@ -34,17 +34,18 @@ def plot_residuals(
     # A scale of at least ±3 keeps the residuals of a good fit pale.
     reach = max(3.0, float(np.ceil(np.nanquantile(np.abs(values), 0.99))))
     years = np.append(values.year, values.year[-1] + 1) - 0.5
-    for own, labels in zip(axes, panels, strict=True):
+    for number, (own, labels) in enumerate(zip(axes, panels, strict=True)):
         grid = values.sel(dict(zip(others, labels, strict=True))).transpose(..., "age", "year")
         ages, rows = _age_rows(grid)
         colours = plt.get_cmap("RdBu_r").with_extremes(bad="0.7")
         mesh = own.pcolormesh(years, ages, rows, cmap=colours, vmin=-reach, vmax=reach, rasterized=True)
         own.set_title(plain(", ".join(map(str, labels))), fontsize="medium")
-        own.set(xlabel="Year", ylabel="Age")
+        # The lowest panel of a column need not be in the last row.
+        columns = own.get_gridspec().ncols if len(panels) > 1 else 1  # type: ignore[union-attr]
+        own.set_xlabel("Year" if number + columns >= len(panels) else "")
+        own.set_ylabel("" if number % columns else "Age")
         for axis in (own.xaxis, own.yaxis):
             axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-        if len(panels) > 1:
-            own.label_outer()
     figure = figure_of(axes[0])
     extend = "both" if np.abs(values).max() > reach else "neither"
     figure.colorbar(mesh, ax=axes, label=f"{KINDS[kind]} residual", extend=extend, aspect=30, pad=0.02)
@@ -85,8 +86,8 @@ def plot_loo_pit(fit: Fit, *, seed: int | None = None, ax: Axes | None = None) -
     ax.axhline(1 / bins, color="0.2", linewidth=1)
     ax.set(xlim=(0, 1), ylim=(0, 1.2 * max(upper, shares.max())), ylabel="Share of cells")
     ax.set_xlabel("Chance of fewer deaths than observed, predicted from the other cells (LOO-PIT)")
-    ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set_title(f"{result.coverage:.1%} of {count:,} cells lie in their 95% interval", fontsize="medium")
     ax.legend(frameon=False, loc="upper center", ncols=2)
     return figure_of(ax)

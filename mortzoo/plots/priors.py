@@ -21,7 +21,6 @@ from mortzoo.ppc.sensitivity import PriorChoices, Quantity, draws_of, refit_prio
 
 #: The axes stop here, however wild the prior.
 _RATE_LIMITS, _LONGEST_LIFE = (1e-8, 1e3), 150
-_SINGLE_DRAWS = 3
 _STYLES = ("-", "--", "-.", ":")
 
 
@@ -48,6 +47,7 @@ def plot_prior_predictive(
             ax.set(yscale="log", ylabel="Death rate")
             _prior_panel(ax, prior.isel(year=year), seen.where(seen > 0).isel(year=year))
             ax.set_title(f"Rates in {seen.year.values[year]}{group}", fontsize="medium")
+            _note_off_scale(ax, prior.isel(year=year))
         ends = prior.isel(year=[0, -1]).quantile([0.025, 0.975], ("chain", "draw")), seen.where(seen > 0)
         low, high = np.clip([min(end.min() for end in ends), max(end.max() for end in ends)], *_RATE_LIMITS)
         first.set_ylim(low / 1.5, high * 1.5)
@@ -62,9 +62,21 @@ def plot_prior_predictive(
 def _prior_panel(ax: Axes, prior: xr.DataArray, observed: xr.DataArray) -> None:
     draw_fan(new_axes(ax), prior, "C0", named=True)
     x = observed[observed.dims[0]]
-    lines = ax.plot(x, prior.values[0, :_SINGLE_DRAWS].T, color="C1", linewidth=0.6, scaley=False)
-    lines[0].set_label("Single draws")
+    ax.plot(x, prior.values[0, 0], color="C1", linewidth=0.7, scaley=False, label="One draw")
     ax.plot(x, observed, ".", color="0.1", markersize=4, label="Observed")
+
+
+def _note_off_scale(ax: Axes, rates: xr.DataArray) -> None:
+    """A very vague prior can lie wholly outside the axes, which would look like no prior at all."""
+    low, high = _RATE_LIMITS
+    sides = {
+        f"below {low:.0e}": float((rates < low).mean()),
+        f"above {high:,.0f}": float((rates > high).mean()),
+    }
+    lines = [f"{share:.0%} of the prior's rates are {side}" for side, share in sides.items() if share > 0.025]
+    if lines:
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8}
+        ax.text(0.03, 0.04, "\n".join(lines), transform=ax.transAxes, fontsize="small", bbox=box)
 
 
 def _life_expectancy(rates: xr.DataArray) -> xr.DataArray:
@@ -110,6 +122,10 @@ def plot_sensitivity(
         elif draws[draws.dims[2]].dtype.kind in "iuf":
             draw_fan(ax, draws, style["color"], levels=[0.95])
             ax.lines[-1].set(**style)
+            # Overlapping bands blend, so each keeps an outline in its own style.
+            colour = style["color"]
+            ax.collections[-1].set(alpha=None, facecolor=(colour, 0.08), edgecolor=colour, linewidth=0.6)
+            ax.collections[-1].set_linestyle(style["linestyle"])
         else:
             _intervals(ax, draws, 0.6 * (number + 0.5) / len(fits) - 0.3, style)
     if arrays[0].ndim == 2:

@@ -15,7 +15,7 @@ from mortzoo.forecast.projection import MAX_HORIZON
 from mortzoo.ppc.backtest_plan import Entry, plan
 from mortzoo.ppc.backtest_result import Backtest
 from mortzoo.ppc.scoring import CELL_SCORES, score_forecast
-from mortzoo.ppc.study import DIAGNOSTICS, Finished, Task, open_folder, run_study
+from mortzoo.ppc.study import Finished, Task, fit_table, open_folder, run_study
 
 
 def backtest(
@@ -69,25 +69,12 @@ def backtest(
     finished = run_study(
         tasks, folder=kept, executor=executor, cores=cores, label="Backtesting", progress=progress
     )
-    fits = _fits(runs, finished)
+    places = [(entry.name, ", ".join(entry.populations), origin) for entry, origin in runs]
+    fits = pd.DataFrame(places, columns=["model", "population", "origin"]).join(fit_table(finished))
     _report(fits, finished)
     return Backtest(
         scores=_scores(runs, finished), fits=fits, _entries=entries, _window=window, _seed=seed, _folder=kept
     )
-
-
-def _fits(runs: list[tuple[Entry, int]], finished: list[Finished]) -> pd.DataFrame:
-    rows = [
-        {"model": entry.name, "population": ", ".join(entry.populations), "origin": origin}
-        | {name: done.arrays[name].item() if done.arrays else np.nan for name in DIAGNOSTICS}
-        | {
-            "converged": bool(done.arrays.get("converged", False)),
-            "resumed": done.resumed,
-            "error": done.error,
-        }
-        for (entry, origin), done in zip(runs, finished, strict=True)
-    ]
-    return pd.DataFrame(rows)
 
 
 def _report(fits: pd.DataFrame, finished: list[Finished]) -> None:

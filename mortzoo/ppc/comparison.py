@@ -75,7 +75,7 @@ def compare(
         "se": np.sqrt(elpd.shape[1] * elpd.var(axis=1, ddof=1)),
         "p": [own.penalty.sum() for own in scores.values()],
         "elpd_diff": difference.sum(axis=1),
-        "dse": np.sqrt(elpd.shape[1] * difference.var(axis=1, ddof=1)),
+        "dse": np.sqrt(elpd.shape[1] * difference.var(axis=1)),  # as in ArviZ
         "weight": stacking_weights(elpd),
         **extra,
     }

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mortzoo._errors import InputError, require_count
@@ -127,6 +128,16 @@ def run_study(
                 finished[left[place]] = _finish(outcome, files[left[place]] if files else None)
                 show(len(finished))
     return [finished[number] for number in range(len(tasks))]
+
+
+def fit_table(finished: Sequence[Finished]) -> pd.DataFrame:
+    """A row for each task: its fit's diagnostics, whether it was found in the folder, and any error."""
+    rows = [
+        {name: done.arrays[name].item() if done.arrays else np.nan for name in DIAGNOSTICS}
+        | {"converged": bool(done.arrays.get("converged")), "resumed": done.resumed, "error": done.error}
+        for done in finished
+    ]
+    return pd.DataFrame(rows)
 
 
 def _files(folder: Path, task: Task) -> tuple[Path, Path]:

@@ -3,10 +3,11 @@ from dataclasses import replace
 import arviz as az
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import mortzoo as mz
 from mortzoo.ppc.comparison import stacking_weights
+from tests.checked import NU, book, conjugate_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Pareto|variance)")
 
@@ -33,6 +34,31 @@ def test_loo_is_arvizs_and_prefers_the_true_likelihood(small_fit, small_poisson_
     for column in ("rank", "elpd", "se", "p", "elpd_diff", "dse"):
         np.testing.assert_allclose(ours[column], theirs[column], rtol=1e-6)
     np.testing.assert_allclose(ours.weight, theirs.weight, atol=0.01)
+
+
+def test_dic_is_its_formula(small, small_poisson_fit):
+    mean = (small_poisson_fit.rates * small.exposure).values
+    mean_deviance = -2 * stats.poisson.logpmf(small.deaths.values, mean).sum(axis=(2, 3)).mean()
+    p = mean_deviance + 2 * stats.poisson.logpmf(small.deaths.values, mean.mean(axis=(0, 1))).sum()
+    row = mz.compare({"poisson": small_poisson_fit}, by="dic").loc["poisson"]
+    assert (-2 * row.elpd, row.p) == pytest.approx((mean_deviance + p, p))
+
+
+def test_dics_effective_parameters_are_the_conjugate_closed_form():
+    data = book(exposure=200.0)
+    deaths = data.deaths.sum("year").values
+    exact = 2 * deaths @ (np.log(NU + deaths) - special.digamma(NU + deaths))
+    fit = conjugate_fit(data, draws=2000)
+    assert mz.compare({"a": fit}, by="dic").p["a"] == pytest.approx(exact, rel=0.04)
+
+
+def test_one_table_holds_every_criterion(small_fit, small_poisson_fit):
+    fits = {"poisson": small_poisson_fit, "negbin": small_fit}
+    table = mz.compare(fits, by="all")
+    assert list(table.index) == ["negbin", "poisson"]
+    assert table.weight.sum() == pytest.approx(1)
+    for by in ("waic", "dic"):
+        np.testing.assert_allclose(table[[f"elpd_{by}", f"p_{by}"]], mz.compare(fits, by=by)[["elpd", "p"]])
 
 
 def test_stacking_survives_densities_that_underflow():

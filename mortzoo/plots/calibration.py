@@ -1,0 +1,46 @@
+"""The ranks of a calibration against the uniform law."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from mortzoo._errors import InputError
+from mortzoo.plots.fans import new_axes, plain
+from mortzoo.ppc.calibration import RANKS, Calibration, parameter_of
+
+
+def plot_calibration(result: Calibration) -> Figure:
+    """For each parameter, how far the distribution of each entry's ranks lies from the uniform.
+
+    A hump or a trough means draws too high or too low. A wave that rises first means draws too narrow.
+    """
+    if not isinstance(result, Calibration):
+        raise InputError(f"plot_calibration takes the result of mz.calibrate, not {type(result).__name__}.")
+    summary, count = result.summary(), len(result.ranks)
+    names = list(dict.fromkeys(map(parameter_of, result.ranks.columns)))
+    rows = -(-len(names) // 4)
+    columns = -(-len(names) // rows)
+    figure = plt.figure(figsize=(max(2.5 * columns, 7.5), 2.1 * rows + 1), layout="constrained")
+    share = np.arange(RANKS + 1) / RANKS
+    band = [stats.binom.ppf(tail, count, share) / count - share for tail in (0.005, 0.995)]
+    for number, name in enumerate(names):
+        ax = new_axes(
+            figure.add_subplot(rows, columns, number + 1, sharey=figure.axes[0] if number else None)
+        )
+        ax.fill_between(share, *band, color="0.9", linewidth=0)
+        ranks = result.ranks.loc[
+            :, [parameter_of(entry) == name for entry in result.ranks.columns]
+        ].to_numpy()
+        below = (ranks < np.arange(RANKS + 1)[:, None, None]).mean(axis=1)
+        fault = summary.fault[name]
+        alpha = max(0.25, ranks.shape[1] ** -0.3)
+        ax.plot(share, below - share[:, None], color="C3" if fault else "C0", linewidth=1, alpha=alpha)
+        ax.set_title(plain(name + (f": {fault}" if fault else "")), fontsize="medium", loc="left")
+        ax.set_xticks([0, 0.5, 1])
+        ax.tick_params(labelleft=number % columns == 0)
+    figure.supxlabel("Rank of the truth among the draws, as a fraction", fontsize="medium")
+    figure.supylabel("Cumulative share less uniform", fontsize="medium")
+    verdict = f"{'Passed' if result.passed else 'Failed'} in {count} simulations (p = {result.p_value:.2g})."
+    figure.suptitle(f"{verdict} Grey: 99% band at each point.", fontsize="medium")
+    return figure

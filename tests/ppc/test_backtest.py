@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import mortzoo as mz
+from mortzoo.ppc.scoring import crps, life_expectancy_error
+
+pytestmark = pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")
+
+QUICK = {"draws": 150, "tune": 100, "chains": 1, "paths": 1500, "cores": 1, "progress": False}
+MODELS = {name: mz.LeeCarter(likelihood=name) for name in ("poisson", "negbin")}
+
+
+@pytest.fixture(scope="module")
+def overdispersed():
+    return mz.simulate(ages=range(70, 90), years=range(1990, 2014), dispersion=0.02, seed=2)
+
+
+@pytest.fixture(scope="module")
+def result(overdispersed):
+    return mz.backtest(MODELS, overdispersed, horizon=4, origins=2, **QUICK)
+
+
+def test_crps_is_the_normal_closed_form():
+    outcome = np.array([-2.0, 0, 0.7])
+    exact = outcome * (2 * stats.norm.cdf(outcome) - 1) + 2 * stats.norm.pdf(outcome) - np.pi**-0.5
+    draws = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
+    np.testing.assert_allclose(crps(draws, outcome), exact, atol=2e-4)
+
+
+def test_life_expectancy_error_under_a_constant_force():
+    grid = mz.simulate(ages=range(60, 80), years=[2000])
+    error = life_expectancy_error(np.full((3, 20, 1), 0.02), np.full((20, 1), 0.05), grid)
+    assert error.item() == pytest.approx(-np.expm1(-0.4) / 0.02 + np.expm1(-1) / 0.05)
+
+
+def test_scores_are_those_of_the_conjugate_predictive_law():
+    book = mz.simulate(population=3000, ages=range(75, 85), years=range(2000, 2008), seed=4)
+    options = QUICK | {"draws": 20_000, "tune": None, "paths": 20_000, "method": "exact"}
+    model = mz.PoissonGamma(nu=10)
+    scores = mz.backtest([model], book, reference=book.rate, horizon=2, origins=[2005], **options).scores
+    expected, past, later = book.rate * book.exposure, slice(None, 2005), {"year": slice(2006, None)}
+    shape, rate = (10 + value.sel(year=past).sum("year").values[:, None] for value in (book.deaths, expected))
+    law = stats.nbinom(shape, rate / (rate + expected.sel(later).values))
+    deaths, scores = book.deaths.sel(later).values, scores.squeeze()
+    np.testing.assert_allclose(scores.log_score, law.logpmf(deaths), atol=0.03)
+    np.testing.assert_allclose(scores.pit, law.cdf(deaths) - law.pmf(deaths) / 2, atol=0.015)
+    np.testing.assert_allclose(scores.upper_95 * book.exposure.sel(later).values, law.ppf(0.975), atol=1.01)
+
+
+def test_the_true_model_wins_and_covers(result):
+    table = result.summary()
+    assert list(table.index) == ["negbin", "poisson"]
+    assert table.coverage["poisson"] < 0.9 < table.coverage["negbin"]
+    assert result.weights["negbin"] > 0.7
+    assert result.weights.sum() == pytest.approx(1)
+    assert result.scores.origin.values.tolist() == [2005, 2009]
+    assert result.summary("horizon").cells.tolist() == [40] * 8
+
+
+def test_held_out_years_do_not_reach_the_fit(overdispersed, result):
+    changed = overdispersed.assign(deaths=overdispersed.deaths * xr.where(overdispersed.year > 2009, 2, 1))
+    again = mz.backtest({"negbin": MODELS["negbin"]}, changed, horizon=4, origins=[2009], **QUICK).scores
+    before = result.scores.sel(model=["negbin"], origin=[2009])
+    xr.testing.assert_equal(again["median"], before["median"])
+    assert (again.life_expectancy_error > before.life_expectancy_error + 1).all()
+
+
+def test_the_stacked_forecast_mixes_whole_paths(result):
+    weights = {"poisson": 1, "negbin": 3}
+    future = result.forecast(5, weights=weights, exposure=1000, paths=200, progress=False)
+    assert future.rate.dims == future.deaths.dims == ("chain", "draw", "age", "year")
+    assert future.year.values.tolist() == list(range(2014, 2019))
+    assert (future.model == "poisson").sum() == 50
+    assert future.deaths.mean() == pytest.approx(1000 * future.rate.mean(), rel=0.01)
+    assert np.isfinite(mz.life_expectancy(future.rate, age=70)).all()
+
+
+def test_the_plot_has_a_line_for_each_model(result):
+    labels = {line.get_label() for line in mz.plot_backtest(result).axes[0].lines}
+    assert labels >= set(MODELS)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"origins": [2013]}, "origin 2013 needs 3 years up to it and one after"),
+        ({"horizon": 30}, "Shorten the horizon"),
+        ({"thinning": 2}, "thinning"),
+        ({"executor": 3}, "executor must be"),
+        ({"reference": xr.DataArray(0.1)}, "None of these models takes a reference"),
+    ],
+)
+def test_bad_arguments_are_named_before_any_fit(overdispersed, options, message):
+    with pytest.raises(mz.InputError, match=message):
+        mz.backtest(MODELS, overdispersed, **{"horizon": 4} | options)
