@@ -1,132 +1,110 @@
-"""Poisson Lee-Carter by mortzoo, beside the same model written plainly for PyMC.
+"""Poisson Lee-Carter by mortzoo, beside the same posterior written plainly for PyMC, NumPyro and Stan.
 
-    python benchmarks/lee_carter.py [FILE]
+    python benchmarks/lee_carter.py [PEER ...]
 
-FILE is any file that mortzoo reads, holding one sex. The default is the benchmark grid (England and Wales, men,
-ages 0-100, 1961-2011) if it lies beside the checkout, and otherwise a simulated grid of that size.
-Each sampler runs twice in a fresh process with an empty compile cache: 4 chains of 1,000 draws.
+Each sampler runs in a fresh process with empty compile caches, and then again with them filled: 4 chains of
+1,000 draws. Peers start at the maximum-likelihood estimate, which is not timed. NumPyro needs `pip install
+numpyro`, and Stan needs R with rstan and jsonlite; a peer that is missing is named and skipped.
 """
 
+import importlib.util
 import json
-import logging
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 import warnings
+from importlib import import_module
 from pathlib import Path
 
-import psutil
+from measuring import GRID_NAME, benchmark_grid, run_with_peak_memory
 
-GRID = Path(__file__).parents[2] / "shared" / "data" / "tidy" / "ew_male_stmomo_1961_2011.csv"
-PARAMETERS = ["alpha", "beta", "kappa", "drift", "sigma"]
-
-
-def with_mortzoo(data, seed):
-    import mortzoo as mz
-
-    fit = mz.fit(mz.LeeCarter(likelihood="poisson"), data, draws=1000, seed=seed, progress=False)
-    return fit.posterior, fit.diagnostics.divergences
+PEERS = ["PyMC", "NumPyro", "Stan"]
 
 
-def with_plain_pymc(data, seed):
-    """As a PyMC user would write it: sum constraints, with every chain started near the crude estimates."""
-    import numpy as np
-    import pymc as pm
-
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    ages, years = data.deaths.shape
-    crude = np.log((data.deaths + 0.5) / data.exposure).values
-    with pm.Model():
-        alpha = pm.Normal("alpha", crude.mean(axis=1), 1)
-        beta = pm.Deterministic("beta", 1 / ages + pm.ZeroSumNormal("departure", 0.6 / ages, shape=ages))
-        drift = pm.Normal("drift", -0.01 * ages, 0.02 * ages)
-        sigma = pm.Gamma("sigma", mu=0.04 * ages, sigma=0.03 * ages)
-        trend = (crude - crude.mean(axis=1, keepdims=True)).sum(axis=0)
-        kappa = pm.ZeroSumNormal("kappa", 100 * ages, shape=years, initval=trend)
-        pm.Potential("walk", pm.logp(pm.Normal.dist(drift, sigma), kappa[1:] - kappa[:-1]))
-        mean = data.exposure.values * pm.math.exp(alpha[:, None] + beta[:, None] * kappa)
-        pm.Poisson("deaths", mean, observed=data.deaths.values.round())
-        trace = pm.sample(1000, chains=4, cores=os.cpu_count(), random_seed=seed, progressbar=False)
-    return trace.posterior.to_dataset(), int(trace.sample_stats["diverging"].sum())
+def installed(name):
+    if name == "Stan":
+        check = ["Rscript", "-e", "library(rstan); library(jsonlite)"]
+        return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
+    return importlib.util.find_spec(name.lower())
 
 
-SAMPLERS = {"mortzoo": with_mortzoo, "plain PyMC": with_plain_pymc}
-
-
-class PeakMemory(threading.Thread):
-    """The most memory held by a process and its children together, counting shared pages once."""
-
-    def __init__(self, pid):
-        super().__init__(daemon=True)
-        self.process, self.peak = psutil.Process(pid), 0
-
-    def run(self):
-        while self.process.is_running():
-            try:
-                family = [
-                    p.memory_full_info() for p in (self.process, *self.process.children(recursive=True))
-                ]
-                self.peak = max(self.peak, sum(getattr(info, "pss", info.uss) for info in family))
-            except psutil.Error:
-                pass  # a compiler or a chain has just ended
-            time.sleep(0.25)
-
-
-def measure(name, file):
-    import pymc  # noqa: F401  (importing is not timed)
+def runs(name, data):
+    """The seconds, draws and divergences of a first run and of a cached one."""
+    from peers import common
 
     import mortzoo as mz
+
+    def with_mortzoo(data, start, seed):
+        fit = mz.fit(common.MODEL, data, draws=common.DRAWS, chains=common.CHAINS, seed=seed, progress=False)
+        return {name: array.values for name, array in fit.posterior.items()}, fit.diagnostics.divergences
+
+    start = None if name == "mortzoo" else common.start(data)
+    if name == "Stan":  # its cached run is its first, less the compiling
+        *result, took = import_module("peers.plain_stan").run(data, start, 1)
+        print(f"Stan takes {1e6 * took['step']:.0f} µs a leapfrog step.", file=sys.stderr)
+        yield from ((took["sampling"] + extra, *result) for extra in (took["compiling"], 0))
+        return
+    import_module("mortzoo.inference.nuts")  # importing is not timed
+    sample = with_mortzoo if name == "mortzoo" else import_module(f"peers.plain_{name.lower()}").sample
+    for seed in (1, 2):
+        began = time.perf_counter()
+        result = sample(data, start, seed)
+        yield time.perf_counter() - began, *result
+
+
+def measure(name, out):
+    from arviz_base import dict_to_dataset
+    from peers.common import PARAMETERS
+
     from mortzoo.inference.diagnostics import diagnose
 
     warnings.simplefilter("ignore")
-    data = (
-        mz.read(file)
-        if file
-        else mz.simulate(population=25e6, ages=range(101), years=range(1961, 2012), dispersion=0)
-    )
-    data = data.squeeze().transpose("age", "year")
-    for seed in (1, 2):
-        start = time.perf_counter()
-        posterior, divergences = SAMPLERS[name](data, seed)
-        seconds = time.perf_counter() - start
-        print(
-            json.dumps({"seconds": seconds, **vars(diagnose(posterior[PARAMETERS], divergences))}), flush=True
-        )
+    rows = []
+    for seconds, draws, divergences in runs(name, benchmark_grid()):
+        posterior = dict_to_dataset({name: draws[name] for name in PARAMETERS})
+        sigma = f"{posterior.sigma.mean():.2f} ± {posterior.sigma.std():.2f}"
+        rows.append({"seconds": seconds, "sigma": sigma, **vars(diagnose(posterior, divergences))})
+    Path(out).write_text(json.dumps(rows))
 
 
-def main(file):
-    print(f"Data: {Path(file).name if file else 'simulated'}; {os.cpu_count()} cores")
+def main(peers):
+    print(f"Data: {GRID_NAME}; {os.cpu_count()} cores\n")
     print(
-        f"{'':20}{'seconds':>8}{'R-hat':>7}{'bulk ESS':>10}{'tail ESS':>10}{'bulk/s':>8}{'tail/s':>8}{'peak MB':>9}"
+        "| Sampler | Run | Seconds | R-hat | Bulk ESS | Tail ESS | Bulk/s | Tail/s | Peak MB | Converged | sigma |"
     )
-    speed = {}
-    for name in SAMPLERS:
+    print("|---|---|--:|--:|--:|--:|--:|--:|--:|---|---|")
+    speed, missing = {}, [name for name in peers if not installed(name)]
+    for name in ["mortzoo", *(name for name in peers if name not in missing)]:
         with tempfile.TemporaryDirectory() as cache:
-            flags = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-            command = [sys.executable, __file__, "--measure", name, file]
-            worker = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | flags)
-            memory = PeakMemory(worker.pid)
-            memory.start()
-            runs = [json.loads(line) for line in worker.communicate()[0].splitlines()]
-        for label, run in zip(("first", "cached"), runs, strict=True):
+            folders = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+            folders["JAX_COMPILATION_CACHE_DIR"] = cache
+            out = Path(cache, "result.json")
+            peak = run_with_peak_memory([sys.executable, __file__, "--measure", name, out], folders)
+            results = json.loads(out.read_text())
+        for label, run in zip(("first", "cached"), results, strict=True):
             seconds, bulk, tail = run["seconds"], run["ess_bulk_min"], run["ess_tail_min"]
             speed[name] = bulk / seconds
             print(
-                f"{name + ', ' + label:20}{seconds:8.1f}{run['rhat_max']:7.3f}{bulk:10.0f}{tail:10.0f}"
-                f"{bulk / seconds:8.1f}{tail / seconds:8.1f}{memory.peak / 1e6:9.0f}"
-                f"{'' if run['converged'] else '  not converged'}",
+                f"| {name} | {label} | {seconds:.1f} | {run['rhat_max']:.3f} | {bulk:,.0f} | {tail:,.0f} | "
+                f"{bulk / seconds:,.1f} | {tail / seconds:,.1f} | {peak / 1e6:,.0f} | "
+                f"{'yes' if run['converged'] else 'no'} | {run['sigma']} |",
                 flush=True,
             )
-    print(
-        f"Lowest bulk ESS a second, cached: mortzoo has {speed['mortzoo'] / speed['plain PyMC']:.1f} times plain PyMC's"
-    )
+    ours = speed.pop("mortzoo")
+    for name, theirs in speed.items():
+        target = 500 if name == "Stan" else 10
+        print(f"Cached, mortzoo has {ours / theirs:,.1f} times {name}'s bulk ESS a second (target {target}).")
+    if missing:
+        print(f"Not installed, and so not measured: {', '.join(missing)}.")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         measure(*sys.argv[2:])
+    elif unknown := set(sys.argv[1:]) - set(PEERS):
+        sys.exit(f"There is no peer {min(unknown)}. Valid: {', '.join(PEERS)}.")
     else:
-        main(sys.argv[1] if sys.argv[1:] else str(GRID) if GRID.exists() else "")
+        main(sys.argv[1:] or PEERS)

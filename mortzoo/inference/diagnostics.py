@@ -1,11 +1,13 @@
 """The convergence standard, and what to try when a fit misses it."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
+from scipy import special
 
 from mortzoo.inference.parallel import map_over_cores
 
@@ -39,15 +41,34 @@ def entry_names(array: xr.DataArray) -> list[str]:
     return [f"{array.name}[{', '.join(map(str, place))}]" if place else str(array.name) for place in places]
 
 
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.vstack([draws[:, :half], draws[:, -half:]])
+
+
+@lru_cache(maxsize=4)
+def _scores_of_ranks(count: int) -> np.ndarray:
+    """Blom's normal scores of the ranks 1, 1.5, 2, ..., since ties share their mean rank."""
+    return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    _, place, ties = np.unique(draws, return_inverse=True, return_counts=True)
+    return _scores_of_ranks(draws.size)[2 * ties.cumsum() - ties - 1][place].reshape(draws.shape)
+
+
 def _figures(draws: np.ndarray) -> tuple[float, float, float]:
     if np.ptp(draws) == 0 or draws.shape[1] < 4:
         return np.nan, np.nan, np.nan
-    # A lone chain is judged by its two halves.
-    chains = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
+    if not np.isfinite(draws).all():
+        return np.inf, 0, 0
+    # ArviZ's rank, bulk and tail figures. Its own ranking would take most of the time, so that is done here.
+    halves = _halves(draws)
+    scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))
     with np.errstate(all="ignore"):
-        rhat = array_stats.rhat(chains)
-        bulk = array_stats.ess(draws, method="bulk")
-        tail = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+        rhat = max(array_stats.rhat(own, method="identity") for own in (scores, folded))
+        bulk = array_stats.ess(scores, method="identity")
+        tail = min(array_stats.ess(halves <= q, method="identity") for q in np.quantile(draws, (0.05, 0.95)))
     # What cannot be computed has not been shown to converge.
     return np.inf if np.isnan(rhat) else float(rhat), float(np.nan_to_num(bulk)), float(np.nan_to_num(tail))
 

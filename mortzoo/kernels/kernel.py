@@ -1,6 +1,7 @@
 """The base of every C Op: one C function, one NumPy reference, and the glue between them and PyTensor."""
 
 import hashlib
+import platform
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -98,7 +99,8 @@ class Kernel(COp):
 
     def c_compile_args(self, **kwargs: Any) -> list[str]:
         # These let loops vectorise while NaN and infinity keep their meaning, unlike -ffast-math.
-        return ["-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
+        loose = ["-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
+        return loose + (["-mprefer-vector-width=512"] if platform.machine() == "x86_64" else [])
 
     def c_no_compile_args(self, **kwargs: Any) -> list[str]:
         # PyMC adds these on import, and a kernel could then not catch a failed allocation.

@@ -140,7 +140,18 @@ def test_a_failed_chain_stops_the_others(chain, error):
 def test_stopping_the_command_leaves_the_old_file_and_no_process(small, tmp_path, stop):
     small[["deaths", "exposure"]].to_dataframe()[["deaths", "exposure"]].to_csv(tmp_path / "data.csv")
     (tmp_path / "fit.nc").write_text("earlier")
-    arguments = ["fit", "lee-carter", "--data", "data.csv", "--out", "fit.nc", "--draws", "500000", "--cores", "2"]
+    arguments = [
+        "fit",
+        "lee-carter",
+        "--data",
+        "data.csv",
+        "--out",
+        "fit.nc",
+        "--draws",
+        "500000",
+        "--cores",
+        "2",
+    ]
     command = subprocess.Popen(
         [sys.executable, "-m", "mortzoo", *arguments],
         cwd=tmp_path,

@@ -55,7 +55,7 @@ def test_the_papers_steps_alone_agree_with_nuts_for_lognormal_factors():
 def test_an_edited_prior_falls_back_and_is_the_one_sampled(nuts):
     priors = {"theta": mz.Prior("LogNormal", 0, 0.05), "drift": mz.Prior("Uniform", 0.2, 0.3)}
     model = mz.JointPortfolio(priors=priors)
-    with pytest.warns(mz.MortzooWarning, match="falls back to Metropolis for drift, theta "):
+    with pytest.warns(mz.MortzooWarning, match="falls back to Metropolis for theta, drift "):
         fit = mz.fit(model, PART, reference=WHOLE, **SHORT | {"thin": 5})
     assert fit.settings["updates"]["theta_rest"] == "conjugate gamma"
     assert fit.posterior.drift.min() > 0.2 > nuts.posterior.drift.max()

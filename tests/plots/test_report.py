@@ -89,7 +89,7 @@ def test_the_page_stands_alone(page):
 def test_its_numbers_are_those_of_the_fits(page, fits, small):
     assert page.row("data", "Deaths")[1] == f"{small.deaths.values.sum():,.0f}"
     assert float(page.row("parameters", "drift")[1]) == pytest.approx(
-        fits["poisson"].posterior.drift.mean(), 1e-3
+        fits["poisson"].posterior.drift.values.mean(), 1e-3
     )
     assert page.row("comparison", "negbin")[1] == f"{mz.compare(fits).elpd['negbin']:,.1f}"
     assert "negbin predicts best" in page.text["comparison"]

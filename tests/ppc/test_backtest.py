@@ -73,7 +73,7 @@ def test_the_stacked_forecast_mixes_whole_paths(result):
     assert future.rate.dims == future.deaths.dims == ("chain", "draw", "age", "year")
     assert future.year.values.tolist() == list(range(2014, 2019))
     assert (future.model == "poisson").sum() == 50
-    assert future.deaths.mean() == pytest.approx(1000 * future.rate.mean(), rel=0.01)
+    assert future.deaths.values.mean() == pytest.approx(1000 * future.rate.values.mean(), rel=0.01)
     assert np.isfinite(mz.life_expectancy(future.rate, age=70)).all()
 
 

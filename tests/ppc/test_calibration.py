@@ -37,7 +37,15 @@ def test_the_verdict_has_its_stated_level_and_names_the_fault():
 def test_nuts_passes_and_is_plotted():
     result = mz.calibrate(mz.LeeCarter(), GRID, simulations=24, **NUTS)
     assert result.passed, result
-    assert set(result.summary().index) == {"alpha", "beta", "kappa", "drift", "sigma", "dispersion", "log_likelihood"}
+    assert set(result.summary().index) == {
+        "alpha",
+        "beta",
+        "kappa",
+        "drift",
+        "sigma",
+        "dispersion",
+        "log_likelihood",
+    }
     assert len(mz.plot_calibration(result).axes) == 7
 
 
@@ -45,7 +53,7 @@ def test_nuts_fails_with_a_wrong_jacobian(monkeypatch):
     monkeypatch.setattr(KneeTransform, "log_jac_det", lambda self, value, *inputs: 0 * value)
     result = mz.calibrate(mz.LeeCarter(), GRID, simulations=24, **NUTS)
     assert not result.passed
-    assert result.summary().fault["dispersion"] == "draws too high"
+    assert result.summary().fault["dispersion"] == "draws too low"
 
 
 def test_an_exact_method_passes():

@@ -122,4 +122,6 @@ def test_a_killed_command_leaves_no_process_and_resumes(tmp_path):
     second = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert f"where {kept} were found" in second.stderr
     whole = study(data=mz.read(tmp_path / "simulated.csv"), origins=origins).summary()
-    assert float(second.stdout.splitlines()[1].split(",")[1]) == pytest.approx(whole.log_score.item(), rel=1e-5)
+    assert float(second.stdout.splitlines()[1].split(",")[1]) == pytest.approx(
+        whole.log_score.item(), rel=1e-5
+    )

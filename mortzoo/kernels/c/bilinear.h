@@ -143,21 +143,27 @@ static int bilinear(Doubles level, Doubles rows, Doubles columns, Doubles table,
     for (npy_intp cell = 0; cell < index.size; cell++) outside |= (uint64_t)index[cell] >= (uint64_t)table.size;
     if (outside) return refuse("an index of the predictor lies outside its table");
 
+    // Each row is worked in whole vectors, so the columns are padded with zeros and the buffers have room to spare.
+    const npy_intp padded = (width + LANES - 1) / LANES * LANES;
     // Rows that share their parameter go to the family as one long row, which wastes no vector lanes.
-    const npy_intp together = log_parameter.size == 1 ? 1 + 512 / (width + 1) : 1;
-    std::vector<double> buffer(2 * together * width);
-    double *predictor = buffer.data(), *cells = predictor + together * width, total = 0;
+    const npy_intp together = log_parameter.size == 1 ? 1 + 512 / (width + 1) : 1, room = together * width + LANES;
+    std::vector<double> buffer(2 * room + (2 * terms + 1) * padded);
+    double *predictor = buffer.data(), *cells = predictor + room, *inside = cells + room, total = 0;
+    double *column = inside + padded, *by_column = column + terms * padded;
+    std::fill(inside, inside + width, 1);
+    for (npy_intp k = 0; k < terms; k++) std::copy(columns.row(k), columns.row(k) + width, column + k * padded);
+
     for (npy_intp first = 0; first < height; first += together) {
         const npy_intp last = first + together < height ? first + together : height, count = (last - first) * width;
         const npy_int64 *place = index.size ? index.data + first * width : nullptr;
+        // What spills past a row's end is overwritten by the next.
         for (npy_intp x = first; x < last; x++) {
-            double *__restrict eta = predictor + (x - first) * width;
-            const double offset = level[x];
-            if (!terms) std::fill(eta, eta + width, offset);
-            for (npy_intp k = 0; k < terms; k++) {
-                const double loading = rows.row(k)[x], *column = columns.row(k);
-                if (k) for (npy_intp t = 0; t < width; t++) eta[t] += loading * column[t];
-                else for (npy_intp t = 0; t < width; t++) eta[t] = offset + loading * column[t];
+            double *eta = predictor + (x - first) * width;
+            const double offset = level[x], loading = terms ? rows[x] : 0;
+            for (npy_intp t = 0; t < padded; t += LANES) AT(eta + t) = offset + loading * AT((terms ? column : inside) + t);
+            for (npy_intp k = 1; k < terms; k++) {
+                const double further = rows.row(k)[x];
+                for (npy_intp t = 0; t < padded; t += LANES) AT(eta + t) += further * AT(column + k * padded + t);
             }
         }
         if (place) for (npy_intp cell = 0; cell < count; cell++) predictor[cell] += table[place[cell]];
@@ -168,16 +174,23 @@ static int bilinear(Doubles level, Doubles rows, Doubles columns, Doubles table,
 
         for (npy_intp x = first; x < last; x++) {
             const double *residual = predictor + (x - first) * width;
-            by_level[x] = sum(width, residual);
+            Lanes plain = {};
+            for (npy_intp t = 0; t < padded; t += LANES) plain += AT(residual + t) * AT(inside + t);
+            by_level[x] = across(plain);
             for (npy_intp k = 0; k < terms; k++) {
                 const double loading = rows.row(k)[x];
-                double *__restrict by_column = by_columns.row(k);
-                for (npy_intp t = 0; t < width; t++) by_column[t] += loading * residual[t];
-                by_rows.row(k)[x] = dot(width, residual, columns.row(k));
+                Lanes weighted = {};
+                for (npy_intp t = 0; t < padded; t += LANES) {
+                    const Lanes here = AT(residual + t);
+                    weighted += here * AT(column + k * padded + t);
+                    AT(by_column + k * padded + t) += loading * here;
+                }
+                by_rows.row(k)[x] = across(weighted);
             }
         }
         if (place) for (npy_intp cell = 0; cell < count; cell++) by_table[place[cell]] += predictor[cell];
     }
+    for (npy_intp k = 0; k < terms; k++) std::copy_n(by_column + k * padded, width, by_columns.row(k));
     logp[0] = total;
     return 0;
 }

@@ -77,6 +77,9 @@ static int count_messages(Doubles node, Doubles start, Integers width, Doubles m
     return 0;
 }
 
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+#define FOUR(pointer) (*(Four *)(pointer))
+
 // Three rows of weights times a table of 16 columns, with the twelve sums held in registers.
 ALWAYS_INLINE void mix_rows(int size, const double *weights, const double *table, double *out) {
     Four sums[3][4] = {};

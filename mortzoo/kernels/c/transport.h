@@ -43,8 +43,8 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
         const float *a = basis.row(i), *b = a + n, *c = b + n, *d = c + n;
         const double wa = w[i], wb = w[i + 1], wc = w[i + 2], wd = w[i + 3];
         npy_intp m = 0;
-        for (; m + 4 <= n; m += 4)
-            FOUR(out + m) += wa * WIDENED(a + m) + wb * WIDENED(b + m) + wc * WIDENED(c + m) + wd * WIDENED(d + m);
+        for (; m + LANES <= n; m += LANES)
+            AT(out + m) += wa * WIDENED(a + m) + wb * WIDENED(b + m) + wc * WIDENED(c + m) + wd * WIDENED(d + m);
         for (; m < n; m++) out[m] += wa * a[m] + wb * b[m] + wc * c[m] + wd * d[m];
     }
     for (; i < n; i++)
@@ -67,14 +67,14 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, const
     npy_intp i = 0;
     for (; i + 4 <= n; i += 4) {
         const float *a = basis.row(i), *b = a + n, *c = b + n, *d = c + n;
-        Four sa = {}, sb = {}, sc = {}, sd = {};
+        Lanes sa = {}, sb = {}, sc = {}, sd = {};
         npy_intp m = 0;
-        for (; m + 4 <= n; m += 4) {
-            const Four g = FOUR(in + m);
+        for (; m + LANES <= n; m += LANES) {
+            const Lanes g = AT(in + m);
             sa += g * WIDENED(a + m), sb += g * WIDENED(b + m), sc += g * WIDENED(c + m), sd += g * WIDENED(d + m);
         }
         for (; m < n; m++) sa[0] += in[m] * a[m], sb[0] += in[m] * b[m], sc[0] += in[m] * c[m], sd[0] += in[m] * d[m];
-        by_w[i] = TOTAL(sa), by_w[i + 1] = TOTAL(sb), by_w[i + 2] = TOTAL(sc), by_w[i + 3] = TOTAL(sd);
+        by_w[i] = across(sa), by_w[i + 1] = across(sb), by_w[i + 2] = across(sc), by_w[i + 3] = across(sd);
     }
     for (; i < n; i++)
         for (npy_intp m = 0; m < n; m++) by_w[i] += basis.row(i)[m] * in[m];

@@ -45,30 +45,40 @@ ALWAYS_INLINE double digamma_tail(double v) {
     return -v / 2 - w * (1. / 12 - w * (1. / 120 - w * (1. / 252 - w * (1. / 240 - w * (1. / 132)))));
 }
 
-// Four numbers at a time, in whatever registers the CPU has.
-typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
-#define FOUR(pointer) (*(Four *)(pointer))
-#define WIDENED(p) (Four{(p)[0], (p)[1], (p)[2], (p)[3]})
-#define TOTAL(four) (((four)[0] + (four)[1]) + ((four)[2] + (four)[3]))
+// As many numbers at a time as the CPU's widest registers hold. The compiler splits them where they are narrower.
+#ifdef __AVX512F__
+#include <immintrin.h>
+constexpr int LANES = 8;
+#define WIDENED(p) ((Lanes)_mm512_cvtps_pd(_mm256_loadu_ps(p)))
+#else
+constexpr int LANES = 4;
+#define WIDENED(p) (Lanes{(p)[0], (p)[1], (p)[2], (p)[3]})
+#endif
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#define AT(pointer) (*(Lanes *)(pointer))
+
+ALWAYS_INLINE double across(const Lanes &v) {
+    const double low = (v[0] + v[2]) + (v[1] + v[3]);
+    return LANES == 4 ? low : low + ((v[LANES - 4] + v[LANES - 2]) + (v[LANES - 3] + v[LANES - 1]));
+}
 
 ALWAYS_INLINE double sum(npy_intp n, const double *a) {
-    Four even = {}, odd = {};
+    Lanes even = {}, odd = {};
     npy_intp i = 0;
-    for (; i + 8 <= n; i += 8) even += FOUR(a + i), odd += FOUR(a + i + 4);
-    if (i + 4 <= n) even += FOUR(a + i), i += 4;
-    even += odd;
-    double total = TOTAL(even);
-    for (int left = 0; left < 3 && i < n; left++, i++) total += a[i];
+    for (; i + 2 * LANES <= n; i += 2 * LANES) even += AT(a + i), odd += AT(a + i + LANES);
+    if (i + LANES <= n) even += AT(a + i), i += LANES;
+    double total = across(even + odd);
+    for (int left = 1; left < LANES && i < n; left++, i++) total += a[i];
     return total;
 }
 
 ALWAYS_INLINE double dot(npy_intp n, const double *a, const double *b) {
-    Four even = {}, odd = {};
+    Lanes even = {}, odd = {};
     npy_intp i = 0;
-    for (; i + 8 <= n; i += 8) even += FOUR(a + i) * FOUR(b + i), odd += FOUR(a + i + 4) * FOUR(b + i + 4);
-    if (i + 4 <= n) even += FOUR(a + i) * FOUR(b + i), i += 4;
-    even += odd;
-    double total = TOTAL(even);
-    for (int left = 0; left < 3 && i < n; left++, i++) total += a[i] * b[i];
+    for (; i + 2 * LANES <= n; i += 2 * LANES)
+        even += AT(a + i) * AT(b + i), odd += AT(a + i + LANES) * AT(b + i + LANES);
+    if (i + LANES <= n) even += AT(a + i) * AT(b + i), i += LANES;
+    double total = across(even + odd);
+    for (int left = 1; left < LANES && i < n; left++, i++) total += a[i] * b[i];
     return total;
 }

@@ -1,0 +1,81 @@
+"""CPU time for an effective draw of each model, beside Lee-Carter's on as many cells.
+
+    python benchmarks/zoo.py
+
+Every grid has about 1,785 cells, as ages 55-89 of the benchmark grid do. Li-Lee's two sexes, the portfolio and
+the causes are simulated. Every fit has default settings.
+"""
+
+import time
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from measuring import benchmark_grid
+
+import mortzoo as mz
+from mortzoo.inference.density import Density
+from mortzoo.inference.method import build_graph
+
+TARGET = 10
+
+
+def by_cause():
+    """8 ages × 2 sexes × 7 causes × 16 years."""
+    rng, axes = np.random.default_rng(0), ("age", "sex", "cause", "year")
+    age, elapsed = np.arange(50, 90, 5), np.arange(16)
+    rate = np.exp(-10 + 0.09 * age[:, None, None, None] + np.array([0, 0.4])[:, None, None] - 0.02 * elapsed)
+    score = np.exp(rng.normal(0, 1, (7, 1)) + rng.normal(0, 0.02, (8, 2, 7, 1)) * elapsed)
+    factor = np.vstack([np.ones(16), rng.gamma(400, 1 / 400, (6, 16))])
+    deaths = rng.poisson(3e5 * rate * score / score.sum(axis=2, keepdims=True) * factor)
+    labels = age, ["female", "male"], ["other", *"ABCDEF"], 1987 + elapsed
+    deaths = xr.DataArray(deaths, dict(zip(axes, labels, strict=True)))
+    return xr.Dataset({"deaths": deaths, "exposure": xr.full_like(deaths.sum("cause"), 3e5)})
+
+
+def cases():
+    old = benchmark_grid().sel(age=slice(55, 89))
+    late = old[["deaths", "exposure"]].isel(year=slice(-10, None))
+    share = np.random.default_rng(0).binomial(late.deaths.values.astype(int), 0.07)
+    portfolio = late.assign(deaths=late.deaths.copy(data=share), exposure=0.1 * late.exposure)
+    pair = [mz.simulate(ages=range(55, 90), years=range(1986, 2012), seed=seed) for seed in (0, 1)]
+    sexes = xr.concat([one[["deaths", "exposure"]] for one in pair], pd.Index(["female", "male"], name="sex"))
+    family = [mz.APC, mz.RenshawHaberman, mz.CBD, mz.M6, mz.M7, mz.Plat]
+    return {
+        "LeeCarter": (mz.LeeCarter(), old, None),
+        "LeeCarter, smooth": (mz.LeeCarter(smooth=True), old, None),
+        "LeeCarter, two terms": (mz.LeeCarter(terms=2), old, None),
+        **{kind.__name__: (kind(), old, None) for kind in family},
+        "LiLee": (mz.LiLee(), sexes, None),
+        "JointPortfolio, gamma": (mz.JointPortfolio(), portfolio, old),
+        "JointPortfolio, log-normal": (mz.JointPortfolio(factors="lognormal"), portfolio, old),
+        "CauseOfDeath": (mz.CauseOfDeath(idiosyncratic="other"), by_cause(), None),
+    }
+
+
+def main():
+    print("| Model | Gradient µs | CPU seconds | R-hat | Bulk ESS | Time a draw, to Lee-Carter's |")
+    print("|---|--:|--:|--:|--:|--:|")
+    costs = []
+    for name, (model, data, reference) in cases().items():
+        grid = model._grid(data)
+        density = Density(build_graph(model, grid, reference), model._start(grid))  # which also compiles
+        start = time.process_time()
+        for _ in range(2000):
+            density(density.start)
+        gradient, start = (time.process_time() - start) / 2000, time.process_time()
+        found = mz.fit(model, data, reference=reference, seed=1, cores=1, progress=False).diagnostics
+        seconds = time.process_time() - start
+        costs.append(seconds / found.ess_bulk_min)
+        print(
+            f"| {name} | {gradient * 1e6:.0f} | {seconds:.1f} | {found.rhat_max:.3f} | {found.ess_bulk_min:,.0f} | "
+            f"{costs[-1] / costs[0]:.1f} |",
+            flush=True,
+        )
+    print(
+        f"The slowest takes {max(costs) / costs[0]:.1f} times as long as Lee-Carter (target: at most {TARGET})."
+    )
+
+
+if __name__ == "__main__":
+    main()
