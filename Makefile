@@ -1,7 +1,8 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+BENCHMARKS := lee_carter gradient scaling zoo gibbs arg classical loss reading
 
-.PHONY: demo test lint reproduce bench
+.PHONY: demo test lint reproduce calibrate convergence bench notebooks
 
 demo: $(INSTALLED)
 	$(BIN)/mortzoo demo
@@ -15,11 +16,23 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-reproduce: $(INSTALLED)
-	$(BIN)/pytest -m reproduce
+reproduce: calibrate
+	$(BIN)/pytest -n 2 --dist loadfile -m reproduce
 
+calibrate: $(INSTALLED)
+	$(BIN)/python scripts/calibrate.py
+
+convergence: $(INSTALLED)
+	$(BIN)/python benchmarks/convergence.py
+
+# A missed target fails the whole, but only after every benchmark has run.
 bench: $(INSTALLED)
-	$(BIN)/python benchmarks/lee_carter.py
+	@status=0; for name in $(BENCHMARKS); do \
+		printf '\n== %s\n' $$name; $(BIN)/python benchmarks/$$name.py || status=1; \
+	done; exit $$status
+
+notebooks: $(INSTALLED)
+	$(BIN)/python scripts/run_notebooks.py
 
 $(BIN)/python:
 	python="$$(sh scripts/find-python.sh)" && "$$python" -m venv .venv

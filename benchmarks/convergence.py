@@ -77,7 +77,8 @@ def main(words):
     print(
         f"\n{converged} of {len(names)} converged. {sum(count > 1000 for count in draws)} drew more than 1,000 "
         f"draws a chain, and {sum(bool(own['divergences_in_discarded_runs']) for own in settings)} sampled again "
-        f"after divergences. CPU seconds: median {np.median(seconds):.0f}, most {max(seconds):.0f}."
+        f"after divergences. {sum('identify' in own.message for own in found)} said that the data do not "
+        f"identify beta. CPU seconds: median {np.median(seconds):.0f}, most {max(seconds):.0f}."
     )
     return converged < len(names)
 

@@ -1,4 +1,4 @@
-"""Better coordinates than the log for a dispersion that the data cannot tell from zero."""
+"""Better coordinates than PyMC's own, chosen with the data in view."""
 
 from typing import Any
 
@@ -6,10 +6,18 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform, Transform
-from pymc.util import UNSET
 from pytensor.tensor import TensorVariable
 
-from mortzoo.models.graph import notes
+from mortzoo.inference.density import Density
+from mortzoo.inference.loadings import weigh_loadings
+from mortzoo.inference.method import Job
+from mortzoo.models.graph import notes, replace_transform
+
+
+def smooth_density(job: Job) -> Density:
+    """The job's posterior in coordinates that bring it close to a Gaussian. This changes its graph's transforms."""
+    soften_dispersion(job.graph)
+    return Density(job.graph, job.model._start(job.data), weigh_loadings(job.graph))
 
 
 class KneeTransform(Transform):
@@ -45,6 +53,5 @@ def soften_dispersion(graph: pm.Model) -> None:
         shared = tuple(axis for axis, same in enumerate(parameter.type.broadcastable) if same)
         squared_means = np.maximum(observation.deaths * (observation.deaths - 1), 0).sum(axis=shared)
         if squared_means.ndim == variable.ndim:
-            del graph.values_to_rvs[graph.rvs_to_values[variable]]
             knee = 0.3 * np.sqrt(2 / (squared_means + 1e-4))
-            graph.create_value_var(variable, default_transform=KneeTransform(knee), transform=UNSET)
+            replace_transform(graph, variable, KneeTransform(knee))

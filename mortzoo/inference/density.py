@@ -1,6 +1,7 @@
 """A graph's posterior as a function of one unconstrained vector."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.transforms import LogTransform
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.prior import show
@@ -25,10 +28,20 @@ _MAX_SCALES_IN_A_VARIABLE = 40
 _NOT_SCALES = {"sphere", "polar", "zerosum"}
 
 
+@dataclass(frozen=True)
+class Rescaling:
+    """Variables that are sampled in a unit which moves with other variables, and not with any of these."""
+
+    log_unit: TensorVariable
+    variables: Sequence[TensorVariable]
+
+
 class Density:
     """Call it with a point to get the log density and its gradient, which the next call overwrites."""
 
-    def __init__(self, graph: pm.Model, start: Mapping[str, np.ndarray] | None = None) -> None:
+    def __init__(
+        self, graph: pm.Model, start: Mapping[str, np.ndarray] | None = None, rescaling: Rescaling | None = None
+    ) -> None:
         discrete = [graph.values_to_rvs[value].name for value in graph.discrete_value_vars]
         if discrete:
             raise InputError(f"This method needs gradients, but {', '.join(discrete)} is discrete.")
@@ -51,7 +64,9 @@ class Density:
             part = self._x[place].reshape(value.shape) if value.ndim else self._x[place.start]
             self._values[graph.rvs_to_values[rv]] = part
         try:
-            self.program = gradient_program(self._in_x([fused_logp(graph)])[0], self._x, self.start)
+            log_jacobian = self._rescale(rescaling) if rescaling else 0
+            target = self._in_x([fused_logp(graph)])[0] + log_jacobian
+            self.program = gradient_program(target, self._x, self.start)
             logp, gradient = self(self.start)
         except (ValueError, AssertionError, ParameterValueError) as error:
             raise self._refusal() or error from None
@@ -89,6 +104,20 @@ class Density:
         return posterior_dataset(
             graph, {name: v.reshape(*points.shape[:2], *v.shape[1:]) for name, v in named}
         )
+
+    def _rescale(self, rescaling: Rescaling) -> Any:
+        """Put the variables in their moving unit, which is one at the start. Returns the log Jacobian."""
+        graph, count = self.graph, 0
+        [log_unit] = self._in_x(graph.replace_rvs_by_values([rescaling.log_unit]))
+        log_unit -= clone_replace(log_unit, {self._x: pt.constant(self.start)})
+        for rv in rescaling.variables:
+            transform, value, place = graph.rvs_to_transforms[rv], graph.rvs_to_values[rv], self.places[rv.name]
+            if transform is None:
+                self._values[value] *= pt.exp(log_unit)
+                count += place.stop - place.start
+            elif isinstance(transform, LogTransform):
+                self._values[value] += log_unit
+        return count * log_unit
 
     def _in_x(self, expressions: list[Any]) -> list[Any]:
         tensors = [pt.as_tensor(expression, allow_xtensor_conversion=True) for expression in expressions]

@@ -4,6 +4,7 @@ import inspect
 import platform
 import secrets
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
@@ -15,6 +16,7 @@ import xarray as xr
 from threadpoolctl import ThreadpoolController
 
 from mortzoo._errors import ConvergenceWarning, InputError, require_choice, require_count, warn
+from mortzoo.inference.identification import unidentified
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.parallel import available_cores
 from mortzoo.inference.result import Fit
@@ -99,8 +101,12 @@ def fit(
         for kind in type(model).__mro__:
             if kind.__name__ in _FINISHERS:
                 estimate = resolve_name(f"mortzoo.inference.{_FINISHERS[kind.__name__]}")(job, estimate)
-    if not estimate.diagnostics.converged:
-        warn(estimate.diagnostics.message, ConvergenceWarning)
+    diagnostics = estimate.diagnostics
+    if not diagnostics.converged:
+        warn(diagnostics.message, ConvergenceWarning)
+    elif doubt := unidentified(estimate.groups["posterior"]):
+        warn(doubt)
+        diagnostics = replace(diagnostics, message=f"{diagnostics} {doubt}")
     return Fit(
         model=model,
         data=grid,
@@ -110,7 +116,7 @@ def fit(
         seed=int(seed),
         settings=estimate.settings,
         versions=dict(_versions()),
-        diagnostics=estimate.diagnostics,
+        diagnostics=diagnostics,
         _groups=estimate.groups,
     )
 

@@ -8,8 +8,7 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from mortzoo._errors import InputError
-from mortzoo.inference.coordinates import soften_dispersion
-from mortzoo.inference.density import Density
+from mortzoo.inference.coordinates import smooth_density
 from mortzoo.inference.diagnostics import Diagnostics
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.mode import find_mode
@@ -25,8 +24,7 @@ _MAX_REDRAWS = 200
 
 
 def laplace(job: Job) -> Estimate:
-    soften_dispersion(job.graph)
-    density = Density(job.graph, job.model._start(job.data))
+    density = smooth_density(job)
     shape = job.chains, job.draws or _DRAWS
     count = shape[0] * shape[1]
     check_size("The posterior", count * density.start.size)

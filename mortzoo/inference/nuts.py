@@ -9,8 +9,7 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from mortzoo._errors import InputError
-from mortzoo.inference.coordinates import soften_dispersion
-from mortzoo.inference.density import Density
+from mortzoo.inference.coordinates import smooth_density
 from mortzoo.inference.diagnostics import diagnose
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.parallel import run_chains
@@ -37,8 +36,7 @@ _STATS = {
 def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
     if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    soften_dispersion(job.graph)
-    density = Density(job.graph, job.model._start(job.data))
+    density = smooth_density(job)
     check_size("The posterior", job.chains * (job.draws or _DRAWS) * density.start.size)
     whitened = whiten(density)
     tune = job.tune or _TUNE

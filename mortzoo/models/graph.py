@@ -8,6 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.logprob.transforms import Transform
+from pymc.util import UNSET
 from pytensor.tensor import TensorVariable
 
 from mortzoo.data.grid import usable
@@ -63,6 +65,12 @@ def new_graph(data: xr.Dataset, coords: Mapping[str, Any] | None = None) -> pm.M
 def axis(dim: str) -> np.ndarray:
     """The labels of an axis of the graph being declared. In a projection, `year` runs on into the future."""
     return np.asarray(pm.modelcontext(None).coords[dim])
+
+
+def replace_transform(graph: pm.Model, variable: TensorVariable, transform: Transform) -> None:
+    """Give a free variable other unconstrained coordinates, in place."""
+    del graph.values_to_rvs[graph.rvs_to_values[variable]]
+    graph.create_value_var(variable, default_transform=transform, transform=UNSET)
 
 
 def observe(

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.util import UNSET
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
@@ -16,7 +15,7 @@ from mortzoo.data.simulate import typical_log_rate
 from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.distributions.sphere import PolarTransform, SphereTransform
 from mortzoo.distributions.subspace import SubspaceTransform
-from mortzoo.models.graph import axis, notes
+from mortzoo.models.graph import axis, notes, replace_transform
 from mortzoo.models.model import Model
 from mortzoo.models.priors import create_variable
 from mortzoo.models.walks import Steps, declare_walks
@@ -121,9 +120,7 @@ def directed_variable(prior: Any, name: str, frame: np.ndarray | None = None) ->
                 centre = SubspaceTransform(frame[1:]).coordinates(frame[0])
             chart = SphereTransform(centre, half=True)
             own = PolarTransform(chart) if transform is None else chart
-            del graph.values_to_rvs[graph.rvs_to_values[variable]]
-            own = own if frame is None else SubspaceTransform(frame[1:], own)
-            graph.create_value_var(variable, default_transform=own, transform=UNSET)
+            replace_transform(graph, variable, own if frame is None else SubspaceTransform(frame[1:], own))
         elif frame is not None:
             raise InputError(f"With several terms, the prior for {name} must allow values of either sign.")
     return raw

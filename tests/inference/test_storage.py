@@ -146,6 +146,8 @@ def test_labels_and_attributes_of_any_kind_can_be_saved(small_fit, tmp_path):
     data = small_fit.data.assign_coords(population=np.array("Île =1", object)).assign_attrs(
         note="kept", odd={1: 2}
     )
+    data = data.assign_coords(remark=("age", np.array(list("abcdefghij"), np.dtypes.StringDType())))
     replace(small_fit, data=data).save(tmp_path / "fit.nc")
     loaded = mz.load(tmp_path / "fit.nc").data
+    assert "".join(loaded.remark.values) == "abcdefghij"
     assert (loaded.population.item(), loaded.attrs["note"]) == ("Île =1", "kept")

@@ -143,8 +143,9 @@ def test_li_lee_forecasts_keep_the_groups_together():
 @pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")
 def test_a_pandemic_at_the_end_of_the_data_does_not_bend_the_trend():
     true = truth("lee-carter", years=np.arange(1982, 2022))
-    slope = np.diff(true.predictor.mean("age")[:-2]).mean()
-    expected = float(true.predictor.sel(year=2019).mean()) + 12 * slope
+    # Where the walk would have been heading without the pandemic.
+    walk = true.predictor.mean("age").values
+    expected = walk[-1] + 10 * np.diff(walk).mean()
     true.predictor.loc[:, 2020:] += [0.25, 0.18]
     forecasts = {}
     for dynamics in ("random_walk", "shocks"):

@@ -61,6 +61,15 @@ def test_the_sign_is_fixed_even_by_a_flat_prior_and_little_data():
         assert (fit(model, data, draws=80).posterior.beta.sum("age") > 0).all()
 
 
+def test_a_fit_says_when_the_data_cannot_identify_beta(small_fit):
+    village = mz.simulate(population=300, ages=range(60, 70), years=range(2000, 2006))
+    with pytest.warns(mz.MortzooWarning, match="do not identify beta"):
+        result = fit(mz.LeeCarter(likelihood="poisson"), village)
+    assert result.diagnostics.converged
+    assert "do not identify" in result.diagnostics.message
+    assert "identify" not in small_fit.diagnostics.message
+
+
 def test_an_edited_prior_moves_the_posterior_as_reweighting_says(small, small_fit):
     edited = fit(mz.LeeCarter(priors={"drift": mz.Prior("Normal", mu=0.02, sigma=0.02)}), small).posterior
     before, drift = small_fit.priors["drift"].params, small_fit.posterior.drift
