@@ -15,6 +15,7 @@ _LARGEST_MOVE = 1.5
 _MAX_ROUNDS = 15
 _SHARE_BINS = special.expit(np.arange(-5, 5.0))
 _NO_SHARE = 1e-4
+_WEIGHT_RATIO = 1.25
 
 
 @dataclass(frozen=True)
@@ -109,11 +110,7 @@ def _transport(
         slopes[j] = np.nan_to_num((hessian_up - hessian_down) / span, posinf=0, neginf=0)
         forces[j] = np.nan_to_num((gradient_up - gradient_down) / span, posinf=0, neginf=0)
     shares = slopes / exponent[:, None, None]
-    # One set of directions must serve every scale, so the least certain have most say in choosing it.
-    # Weights that are never equal keep apart the directions of different scales.
-    weights = np.linspace(1, 1.5, count) * uncertainty**2
-    rotation = linalg.eigh(np.tensordot(weights, shares, 1), driver="evd")[1].T if count else np.eye(size)
-    own = ((rotation @ shares) * rotation).sum(axis=-1)
+    rotation, own = _common_directions(shares, uncertainty) if count else (np.eye(size), forces)
     share = np.clip(own, 0, 1)
     knot, pull = np.zeros((count, _SHARE_BINS.size + 2)), np.zeros((count, _SHARE_BINS.size + 2, size))
     for j in range(count):
@@ -128,6 +125,24 @@ def _transport(
         knot=knot,
         pull=pull @ rotation.T,
     )
+
+
+def _common_directions(shares: np.ndarray, uncertainty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Directions that nearly diagonalise every scale's matrix, and the diagonals. The least certain have most say.
+
+    They are the eigenvectors of a weighted sum. Two scales of like weight would have their directions mixed, so
+    weights are kept apart. Opposite signs keep them further apart, unless the scales act on the same directions.
+    """
+    say, order = uncertainty**2, np.argsort(-uncertainty)
+    steps = _WEIGHT_RATIO ** np.arange(say.size)
+    weights, signs = np.empty(say.size), np.empty(say.size)
+    weights[order] = np.minimum.accumulate(say[order] * steps) / steps
+    signs[order] = (-1) ** np.arange(say.size)
+    candidates = []
+    for mixture in (weights, signs * weights)[: say.size]:
+        rotation = linalg.eigh(np.tensordot(mixture, shares, 1), driver="evd")[1].T
+        candidates.append((rotation, ((rotation @ shares) * rotation).sum(axis=-1)))
+    return max(candidates, key=lambda candidate: say @ (candidate[1] ** 2).sum(axis=1))
 
 
 def _mean_path(shares: np.ndarray, force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

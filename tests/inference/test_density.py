@@ -95,3 +95,14 @@ def test_whitening_undoes_a_funnel_whatever_the_weight_of_the_data():
     for scale in (-3, 0, 2):
         z = np.append(np.random.default_rng(2).normal(size=12), scale)
         np.testing.assert_allclose(whitened(z)[1][:-1], -z[:-1], atol=0.02)
+
+
+@pytest.mark.parametrize("widths", [(1, 1), (1, 1.5**-0.5), (1.5**-0.5, 1)])
+def test_two_funnels_are_kept_apart_however_alike_their_scales(widths):
+    with pm.Model() as graph:
+        effects = [
+            pm.Normal(f"effect{i}", 0, pm.LogNormal(f"scale{i}", 0, width), shape=30) for i, width in enumerate(widths)
+        ]
+        pm.Normal("y", effects[0] + effects[1], np.geomspace(300, 3000, 30), observed=np.zeros(30))
+    spread = np.linalg.norm(whiten(Density(graph)).transport.scale_basis, axis=1)
+    np.testing.assert_allclose(spread, widths, rtol=0.05)
