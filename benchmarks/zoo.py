@@ -2,16 +2,15 @@
 
     python benchmarks/zoo.py
 
-Every grid has about 1,785 cells, as ages 55-89 of the benchmark grid do. Li-Lee's two sexes, the portfolio and
+Every grid has about 1,785 cells, as ages 55-89 of the benchmark grid do. The portfolio and
 the causes are simulated. Every fit has default settings.
 """
 
 import time
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from measuring import benchmark_grid
+from measuring import SHARED, benchmark_grid
 
 import mortzoo as mz
 from mortzoo.inference.density import Density
@@ -33,20 +32,30 @@ def by_cause():
     return xr.Dataset({"deaths": deaths, "exposure": xr.full_like(deaths.sum("cause"), 3e5)})
 
 
+def both_sexes():
+    """35 ages × 26 years of the Netherlands if the files are at hand, and otherwise simulated with one trend."""
+    deaths, exposures = (SHARED / "raw" / "hmd" / f"NLD.{kind}_1x1.txt" for kind in ("Deaths", "Exposures"))
+    if deaths.exists():
+        data = mz.read(deaths, exposures=exposures)
+        return data.sel(sex=["female", "male"], age=slice(55, 89), year=slice(1984, 2009))
+    rng, common = np.random.default_rng(0), mz.simulate(ages=range(55, 90), years=range(1984, 2010))
+    own = xr.DataArray(rng.normal([[-0.2], [0.2]], 0.02, (2, 26)), {"sex": ["female", "male"], "year": common.year})
+    mean = common.exposure * common.rate * np.exp(own)
+    return common[["exposure"]].assign(deaths=mean.copy(data=rng.poisson(mean)))
+
+
 def cases():
     old = benchmark_grid().sel(age=slice(55, 89))
     late = old[["deaths", "exposure"]].isel(year=slice(-10, None))
     share = np.random.default_rng(0).binomial(late.deaths.values.astype(int), 0.07)
     portfolio = late.assign(deaths=late.deaths.copy(data=share), exposure=0.1 * late.exposure)
-    pair = [mz.simulate(ages=range(55, 90), years=range(1986, 2012), seed=seed) for seed in (0, 1)]
-    sexes = xr.concat([one[["deaths", "exposure"]] for one in pair], pd.Index(["female", "male"], name="sex"))
     family = [mz.APC, mz.RenshawHaberman, mz.CBD, mz.M6, mz.M7, mz.Plat]
     return {
         "LeeCarter": (mz.LeeCarter(), old, None),
         "LeeCarter, smooth": (mz.LeeCarter(smooth=True), old, None),
         "LeeCarter, two terms": (mz.LeeCarter(terms=2), old, None),
         **{kind.__name__: (kind(), old, None) for kind in family},
-        "LiLee": (mz.LiLee(), sexes, None),
+        "LiLee": (mz.LiLee(), both_sexes(), None),
         "JointPortfolio, gamma": (mz.JointPortfolio(), portfolio, old),
         "JointPortfolio, log-normal": (mz.JointPortfolio(factors="lognormal"), portfolio, old),
         "CauseOfDeath": (mz.CauseOfDeath(idiosyncratic="other"), by_cause(), None),

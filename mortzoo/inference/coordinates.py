@@ -11,13 +11,14 @@ from pytensor.tensor import TensorVariable
 from mortzoo.inference.density import Density
 from mortzoo.inference.loadings import weigh_loadings
 from mortzoo.inference.method import Job
+from mortzoo.inference.regressions import regress_indices
 from mortzoo.models.graph import notes, replace_transform
 
 
 def smooth_density(job: Job) -> Density:
     """The job's posterior in coordinates that bring it close to a Gaussian. This changes its graph's transforms."""
     soften_dispersion(job.graph)
-    return Density(job.graph, job.model._start(job.data), weigh_loadings(job.graph))
+    return Density(job.graph, job.model._start(job.data), [*weigh_loadings(job.graph), regress_indices])
 
 
 class KneeTransform(Transform):

@@ -1,7 +1,6 @@
 """A graph's posterior as a function of one unconstrained vector."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_expression
-from pymc.logprob.transforms import LogTransform
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
@@ -28,19 +26,15 @@ _MAX_SCALES_IN_A_VARIABLE = 40
 _NOT_SCALES = {"sphere", "polar", "zerosum"}
 
 
-@dataclass(frozen=True)
-class Rescaling:
-    """Variables that are sampled in a unit which moves with other variables, and not with any of these."""
-
-    log_unit: TensorVariable
-    variables: Sequence[TensorVariable]
+#: A change of coordinates across variables. It edits a density's `values` and returns its log Jacobian.
+type Change = Callable[[Density], Any]
 
 
 class Density:
     """Call it with a point to get the log density and its gradient, which the next call overwrites."""
 
     def __init__(
-        self, graph: pm.Model, start: Mapping[str, np.ndarray] | None = None, rescaling: Rescaling | None = None
+        self, graph: pm.Model, start: Mapping[str, np.ndarray] | None = None, changes: Sequence[Change] = ()
     ) -> None:
         discrete = [graph.values_to_rvs[value].name for value in graph.discrete_value_vars]
         if discrete:
@@ -58,13 +52,16 @@ class Density:
         #: Where each free variable lies in the vector.
         self.places = {rv.name: slice(*edges[i : i + 2]) for i, rv in enumerate(graph.free_RVs)}
         self._x = pt.tensor("x", dtype="float64", shape=self.start.shape)
-        self._values = {}
+        #: Each free variable's unconstrained value, as an expression in the vector.
+        self.values: dict[str, TensorVariable] = {}
+        #: Variables whose coordinates a change has turned from scales into locations.
+        self.locations: set[str] = set()
         for rv, value in zip(graph.free_RVs, point, strict=True):
             place = self.places[rv.name]
             part = self._x[place].reshape(value.shape) if value.ndim else self._x[place.start]
-            self._values[graph.rvs_to_values[rv]] = part
+            self.values[rv.name] = part
         try:
-            log_jacobian = self._rescale(rescaling) if rescaling else 0
+            log_jacobian = sum(change(self) for change in changes)
             target = self._in_x([fused_logp(graph)])[0] + log_jacobian
             self.program = gradient_program(target, self._x, self.start)
             logp, gradient = self(self.start)
@@ -87,7 +84,7 @@ class Density:
         chosen = np.zeros(self.start.size, dtype=bool)
         for rv in graph.free_RVs:
             transform, place = graph.rvs_to_transforms[rv], self.places[rv.name]
-            bounded = transform is not None and transform.name not in _NOT_SCALES
+            bounded = transform and transform.name not in _NOT_SCALES and rv.name not in self.locations
             small = place.stop - place.start <= _MAX_SCALES_IN_A_VARIABLE
             chosen[place] = bounded and small and (rv in parents or (rv.ndim == 0 and rv in in_rate))
         return chosen if not chosen.all() else ~chosen
@@ -105,23 +102,17 @@ class Density:
             graph, {name: v.reshape(*points.shape[:2], *v.shape[1:]) for name, v in named}
         )
 
-    def _rescale(self, rescaling: Rescaling) -> Any:
-        """Put the variables in their moving unit, which is one at the start. Returns the log Jacobian."""
-        graph, count = self.graph, 0
-        [log_unit] = self._in_x(graph.replace_rvs_by_values([rescaling.log_unit]))
-        log_unit -= clone_replace(log_unit, {self._x: pt.constant(self.start)})
-        for rv in rescaling.variables:
-            transform, value, place = graph.rvs_to_transforms[rv], graph.rvs_to_values[rv], self.places[rv.name]
-            if transform is None:
-                self._values[value] *= pt.exp(log_unit)
-                count += place.stop - place.start
-            elif isinstance(transform, LogTransform):
-                self._values[value] += log_unit
-        return count * log_unit
+    def express(self, expression: TensorVariable) -> TensorVariable:
+        """An expression in the graph's variables, as one in the vector."""
+        return self._in_x(self.graph.replace_rvs_by_values([expression]))[0]
+
+    def at_start(self, expression: TensorVariable) -> TensorVariable:
+        return clone_replace(expression, {self._x: pt.constant(self.start)})
 
     def _in_x(self, expressions: list[Any]) -> list[Any]:
         tensors = [pt.as_tensor(expression, allow_xtensor_conversion=True) for expression in expressions]
-        return clone_replace(tensors, self._values)
+        graph = self.graph
+        return clone_replace(tensors, {graph.rvs_to_values[rv]: self.values[rv.name] for rv in graph.free_RVs})
 
     def _refusal(self) -> InputError | None:
         """An error that names the first variable whose density fails at the start."""

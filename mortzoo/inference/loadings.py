@@ -5,18 +5,19 @@ hardly know, as at age 110, rescale every other loading and all of kappa. So the
 the ages that are well known. Any weights give the same posterior.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
+from pymc.logprob.transforms import LogTransform, Transform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from mortzoo.data.grid import usable
 from mortzoo.distributions.sphere import PolarTransform, SphereTransform
-from mortzoo.inference.density import Rescaling
+from mortzoo.inference.density import Change, Density
 from mortzoo.models.graph import notes, replace_transform
 
 #: The variables that are measured in kappa's units.
@@ -48,11 +49,11 @@ class StretchedChart(Transform):
         return pt.switch(point.sum() > 0, self._chart.log_jac_det(value) - shrinking, -np.inf)
 
 
-def weigh_loadings(graph: pm.Model) -> Rescaling | None:
-    """Stretch beta's chart in place, and say how kappa's unit follows beta. None if the graph has no such pair."""
+def weigh_loadings(graph: pm.Model) -> list[Change]:
+    """Stretch beta's chart in place, and let kappa's unit follow beta, if the graph has such a pair."""
     named, data = graph.named_vars, notes(graph).data
     if graph.named_vars_to_dims.get("beta") != ("age",) or "kappa" not in named or "deaths" not in data:
-        return None
+        return []
     weights = _information(graph)
     raw = named.get("beta_raw", named["beta"])
     transform = graph.rvs_to_transforms.get(raw)
@@ -61,10 +62,24 @@ def weigh_loadings(graph: pm.Model) -> Rescaling | None:
         stretched = StretchedChart(np.sqrt(weights))
         replace_transform(graph, raw, stretched if chart is transform else PolarTransform(stretched))
     elif "beta_step" not in named:  # loadings of a user's own, which may have no fixed size
-        return None
-    behind_beta = set(ancestors([named["beta"]]))
-    variables = [rv for rv in graph.free_RVs if rv.name in _IN_KAPPAS_UNITS and rv not in behind_beta]
-    return Rescaling(-pt.log((weights * pt.sqr(named["beta"])).sum()) / 2, variables)
+        return []
+    return [partial(_rescale_index, weights)]
+
+
+def _rescale_index(weights: np.ndarray, density: Density) -> Any:
+    """Sample kappa, and what is in its units, times beta's weighted length."""
+    graph, count = density.graph, 0
+    log_length = density.express(pt.log((weights * pt.sqr(graph["beta"])).sum()) / 2)
+    log_unit, behind_beta = density.at_start(log_length) - log_length, set(ancestors([graph["beta"]]))
+    for rv in graph.free_RVs:
+        if rv.name in _IN_KAPPAS_UNITS and rv not in behind_beta:
+            transform, place = graph.rvs_to_transforms[rv], density.places[rv.name]
+            if transform is None:
+                density.values[rv.name] *= pt.exp(log_unit)
+                count += place.stop - place.start
+            elif isinstance(transform, LogTransform):
+                density.values[rv.name] += log_unit
+    return count * log_unit
 
 
 def _information(graph: pm.Model) -> np.ndarray:

@@ -62,6 +62,7 @@ FORMULAS = {
     "Softplus": Formula(1, "(a > 0 ? a : 0) + vector_log1p(vector_exp(-std::fabs(a)))", special.softplus),
     "Tanh": Formula(1, "std::tanh(a)", np.tanh),
     "ArcTan": Formula(1, "std::atan(a)", np.arctan),
+    "ArcSinh": Formula(1, "std::asinh(a)", np.arcsinh),
     "GammaLn": Formula(1, "std::lgamma(a)", special.gammaln),
     "Psi": Formula(1, "digamma(a)", special.digamma),
 }

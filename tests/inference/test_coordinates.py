@@ -4,6 +4,7 @@ import pytest
 import mortzoo as mz
 from mortzoo.inference.density import Density
 from mortzoo.inference.loadings import weigh_loadings
+from mortzoo.inference.regressions import regress_indices
 from mortzoo.models.evaluation import numpy_function
 from tests.support import numerical_gradient
 
@@ -19,14 +20,16 @@ UNEVEN = UNEVEN[["deaths", "exposure"]] * UNEVEN.age.copy(data=[1, 1, 0.1, 0.01,
         mz.LeeCarter(constraint="sum", dynamics="shocks"),
         mz.LeeCarter(smooth=True, priors={"sigma": "Uniform(0, 1)"}),
         mz.LeeCarter(priors={"beta": "Normal(1, 0.5)", "drift": "Normal(0, HalfNormal(1))"}),
+        mz.CBD(),
+        mz.M7(dynamics="student_t"),
     ],
     ids=repr,
 )
 def test_the_new_coordinates_keep_the_posterior(model):
     """Their density is the plain one at the same parameters, times a Jacobian taken by differences."""
     graph, plain_graph = model.build(UNEVEN), model.build(UNEVEN)
-    new, plain = Density(graph, None, weigh_loadings(graph)), Density(plain_graph)
-    natural = numpy_function([new._x], new._in_x(graph.replace_rvs_by_values(graph.free_RVs)))
+    new, plain = Density(graph, None, [*weigh_loadings(graph), regress_indices]), Density(plain_graph)
+    natural = numpy_function([new._x], [*map(new.express, graph.free_RVs)])
     inputs = [rv.type() for rv in plain_graph.free_RVs]
     transforms = [plain_graph.rvs_to_transforms[rv] for rv in plain_graph.free_RVs]
     free = [
