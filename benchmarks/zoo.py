@@ -39,7 +39,9 @@ def both_sexes():
         data = mz.read(deaths, exposures=exposures)
         return data.sel(sex=["female", "male"], age=slice(55, 89), year=slice(1984, 2009))
     rng, common = np.random.default_rng(0), mz.simulate(ages=range(55, 90), years=range(1984, 2010))
-    own = xr.DataArray(rng.normal([[-0.2], [0.2]], 0.02, (2, 26)), {"sex": ["female", "male"], "year": common.year})
+    own = xr.DataArray(
+        rng.normal([[-0.2], [0.2]], 0.02, (2, 26)), {"sex": ["female", "male"], "year": common.year}
+    )
     mean = common.exposure * common.rate * np.exp(own)
     return common[["exposure"]].assign(deaths=mean.copy(data=rng.poisson(mean)))
 

@@ -13,8 +13,8 @@ import mortzoo as mz
 from mortzoo.models.registry import ZOO
 from mortzoo.ppc.calibration import LEVEL, RANKS, _tails, calibrate
 
-POPULATION = mz.simulate(population=1_000_000, ages=range(70, 75), years=range(2000, 2007))
-BOOK = mz.simulate(population=4_000, ages=range(70, 75), years=range(2004, 2007), seed=1)
+POPULATION = mz.simulate(population=1_000_000, ages=range(70, 78), years=range(1995, 2007))
+BOOK = mz.simulate(population=4_000, ages=range(70, 78), years=range(2004, 2007), seed=1)
 TABLE = mz.simulate(ages=range(55, 90), years=range(2000, 2007)).rate
 SEXES = xr.concat([POPULATION[["deaths", "exposure"]]] * 2, pd.Index(["female", "male"], name="sex"))
 CAUSES = (
@@ -73,7 +73,7 @@ def settings(name: str, method: str) -> dict:
     short = {"method": method, "chains": 1, "draws": 190}
     if method == "nuts":
         # A target of its own keeps a run with divergences, which is the harder test.
-        return short | {"tune": 150, "target_accept": 0.9}
+        return short | {"tune": 150, "target_accept": 0.92}
     if method == "exact":
         return short
     if name.startswith(("lee-carter", "joint-portfolio")):
@@ -81,7 +81,7 @@ def settings(name: str, method: str) -> dict:
     return short | ({"draws": 570} if name == "cause-of-death" else {})
 
 
-def detectable(simulations: int, quantities: int) -> tuple[float, float]:
+def detectable(simulations: int, quantities: int, runs: int) -> tuple[float, float]:
     """The shift, in posterior sds, and the ratio of sds that one quantity must have to be caught 4 times in 5."""
     rng = np.random.default_rng(0)
     truth, draws = rng.standard_normal((simulations, 500)), rng.standard_normal((RANKS - 1, simulations, 500))
@@ -89,7 +89,7 @@ def detectable(simulations: int, quantities: int) -> tuple[float, float]:
     def caught(wrong: np.ndarray) -> bool:
         ranks = (wrong < truth).sum(axis=0)
         tails = [*_tails(ranks, RANKS), *_tails(np.abs(2 * ranks - (RANKS - 1)) // 2, RANKS // 2)]
-        return (np.min(tails, axis=0) * 4 * quantities < LEVEL).mean() >= 0.8
+        return (np.min(tails, axis=0) * 4 * quantities < LEVEL / runs).mean() >= 0.8
 
     shift = next((shift for shift in np.arange(0.1, 4, 0.1) if caught(draws + shift)), np.nan)
     return shift, next((ratio for ratio in np.arange(0.95, 0, -0.05) if caught(draws * ratio)), np.nan)
@@ -104,7 +104,7 @@ def source_digest() -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", metavar="MODEL", help="By default, all of the zoo.")
-    parser.add_argument("--simulations", type=int, default=20)
+    parser.add_argument("--simulations", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cores", type=int)
     parser.add_argument("--scheduler", metavar="ADDRESS", help="Fit on this Dask cluster.")
@@ -138,13 +138,14 @@ def main() -> int:
             **settings(name, method),
         )
         fits, quantities = result.ranks.shape
-        shift, ratio = detectable(fits, quantities)
+        shift, ratio = detectable(fits, quantities, len(runs))
         print(
             f"| {name} | {method} | {fits} | {quantities} | {(result.fits.divergences > 0).sum()} | "
             f"{result.p_value:.2g} | {shift:.1f} sd | ×{ratio:.2f} |",
             flush=True,
         )
-        if not result.passed:
+        # So many runs would fail one by chance, unless they shared the level between them.
+        if result.p_value < LEVEL / len(runs) or fits < given.simulations:
             failed.append(f"{name} by {method}. {result}")
     print("", *failed or [f"All {len(runs)} passed."], sep="\n")
     return bool(failed)

@@ -47,7 +47,9 @@ def fits() -> dict[str, mz.Fit]:
         "lee-carter": lee_carter,
         "lee-carter-smooth": fit(mz.LeeCarter(smooth=True, constraint="sum", dynamics="shocks"), nation),
         "lee-carter-terms": fit(mz.LeeCarter(terms=2, likelihood="negbin_by_age"), nation),
-        "lee-carter-mle": fit(mz.LeeCarter(likelihood="poisson", constraint="jump_off"), nation, method="mle"),
+        "lee-carter-mle": fit(
+            mz.LeeCarter(likelihood="poisson", constraint="jump_off"), nation, method="mle"
+        ),
         "apc": fit(mz.APC(dynamics="arima(1,1,1)", leave_out=[2003]), nation),
         "renshaw-haberman": fit(mz.RenshawHaberman(), nation),
         "cbd": fit(mz.CBD(likelihood="binomial", dynamics="student_t"), nation),
@@ -55,10 +57,14 @@ def fits() -> dict[str, mz.Fit]:
         "m7": fit(mz.M7(), nation),
         "plat": fit(mz.Plat(), nation),
         "li-lee": fit(mz.LiLee(), sexes),
-        "joint-portfolio": fit(mz.JointPortfolio(factors="lognormal"), book, reference=nation, method="gibbs"),
+        "joint-portfolio": fit(
+            mz.JointPortfolio(factors="lognormal"), book, reference=nation, method="gibbs"
+        ),
         "two-step": fit(mz.TwoStep(), book, reference=nation),
         "poisson-gamma": fit(mz.PoissonGamma(), book, reference=simulated.rate),
-        "autoregressive-gamma": fit(mz.AutoregressiveGamma(nu=10, rho=0.9), book, reference=lee_carter, method="exact"),
+        "autoregressive-gamma": fit(
+            mz.AutoregressiveGamma(nu=10, rho=0.9), book, reference=lee_carter, method="exact"
+        ),
         "age-shift": fit(mz.AgeShift(), book, reference=simulated.rate),
         "relational": fit(mz.Relational(knots=4), book, reference=simulated.rate),
         "cause-of-death": fit(mz.CauseOfDeath(idiosyncratic="other"), causes),

@@ -13,13 +13,13 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, Discrete, SymbolicRandomVariable
 from pymc.distributions.shape_utils import get_support_shape_1d, rv_size_is_none
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.bessel_op import fused_log_scaled_bessel
+from mortzoo.distributions.knee import KneeTransform
 from mortzoo.kernels.bessel_counts import BesselCounts
 
 #: A gamma of small shape can underflow to zero, which is outside the support.
@@ -157,30 +157,21 @@ class AutoregressiveGammaProcess(Continuous):
         return _checked(pt.switch(pt.all(value > 0, axis=-1), logp, -np.inf), nu, rho, gaps)
 
 
-class SoftRootTransform(Transform):
+class _VectorKnee(KneeTransform):
     """Linear in √θ, except near zero where it turns into a log.
 
     Steps of √θ have the same size at any level. Those of log θ grow as θ falls, which makes a funnel.
     """
 
-    name = "softroot"
     ndim_supp = 1
-    _KNEE = np.float64(0.2)
-
-    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        root = pt.sqrt(value) / self._KNEE
-        return root + pt.log(-pt.expm1(-root))
-
-    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return pt.sqr(self._KNEE * pt.softplus(value))
 
     def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return (pt.log(2 * self._KNEE**2 * pt.softplus(value)) - pt.softplus(-value)).sum(axis=-1)
+        return super().log_jac_det(value).sum(axis=-1)
 
 
 @_default_transform.register(GammaProcessRV)
-def _in_roots(op: GammaProcessRV, rv: TensorVariable) -> SoftRootTransform:
-    return SoftRootTransform()
+def _in_roots(op: GammaProcessRV, rv: TensorVariable) -> _VectorKnee:
+    return _VectorKnee(np.array(0.04))
 
 
 class LatentCountsRV(_ProcessRV):

@@ -1,44 +1,31 @@
 """Better coordinates than PyMC's own, chosen with the data in view."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pymc.logprob.transforms import LogTransform, Transform
-from pytensor.tensor import TensorVariable
+from pymc.logprob.transforms import LogTransform
 
+from mortzoo.distributions.knee import KneeTransform
 from mortzoo.inference.density import Density
 from mortzoo.inference.loadings import weigh_loadings
 from mortzoo.inference.method import Job
-from mortzoo.inference.regressions import regress_indices
+from mortzoo.inference.regressions import faint_indices, regress_indices
+from mortzoo.inference.whitening import Whitened, whiten
+from mortzoo.models.evaluation import check_size
 from mortzoo.models.graph import notes, replace_transform
 
 
-def smooth_density(job: Job) -> Density:
-    """The job's posterior in coordinates that bring it close to a Gaussian. This changes its graph's transforms."""
+def whitened_posterior(job: Job, draws: int) -> Whitened:
+    """The job's posterior, as close to a standard normal as we can bring it. This changes its graph's transforms."""
     soften_dispersion(job.graph)
-    return Density(job.graph, job.model._start(job.data), [*weigh_loadings(job.graph), regress_indices])
-
-
-class KneeTransform(Transform):
-    """Like the log well below `knee`, and like the square root above it."""
-
-    name = "knee"
-    ndim_supp = 0
-
-    def __init__(self, knee: np.ndarray) -> None:
-        self.knee = knee
-
-    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        root = pt.sqrt(value / self.knee)
-        return root + pt.log1mexp(-root)
-
-    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return self.knee * pt.sqr(pt.softplus(value))
-
-    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return np.log(2 * self.knee) + pt.log(pt.softplus(value)) - pt.softplus(-value)
+    start, changes = job.model._start(job.data), weigh_loadings(job.graph)
+    density = Density(job.graph, start, [*changes, regress_indices])
+    check_size("The posterior", job.chains * draws * density.start.size)
+    whitened = whiten(density)
+    if faint := faint_indices(whitened):
+        return whiten(Density(job.graph, start, [*changes, partial(regress_indices, faint=faint)]))
+    return whitened
 
 
 def soften_dispersion(graph: pm.Model) -> None:

@@ -112,7 +112,9 @@ class Density:
     def _in_x(self, expressions: list[Any]) -> list[Any]:
         tensors = [pt.as_tensor(expression, allow_xtensor_conversion=True) for expression in expressions]
         graph = self.graph
-        return clone_replace(tensors, {graph.rvs_to_values[rv]: self.values[rv.name] for rv in graph.free_RVs})
+        return clone_replace(
+            tensors, {graph.rvs_to_values[rv]: self.values[rv.name] for rv in graph.free_RVs}
+        )
 
     def _refusal(self) -> InputError | None:
         """An error that names the first variable whose density fails at the start."""

@@ -8,12 +8,11 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from mortzoo._errors import InputError
-from mortzoo.inference.coordinates import smooth_density
+from mortzoo.inference.coordinates import whitened_posterior
 from mortzoo.inference.diagnostics import Diagnostics
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.mode import find_mode
-from mortzoo.inference.whitening import Whitened, whiten
-from mortzoo.models.evaluation import check_size
+from mortzoo.inference.whitening import Whitened
 
 #: Above this, the posterior has mass that the approximation does not reach (Vehtari et al. 2024).
 MAX_PARETO_K = 0.7
@@ -24,11 +23,9 @@ _MAX_REDRAWS = 200
 
 
 def laplace(job: Job) -> Estimate:
-    density = smooth_density(job)
     shape = job.chains, job.draws or _DRAWS
     count = shape[0] * shape[1]
-    check_size("The posterior", count * density.start.size)
-    whitened, rng = whiten(density), np.random.default_rng(job.seed)
+    whitened, rng = whitened_posterior(job, shape[1]), np.random.default_rng(job.seed)
     with np.errstate(all="ignore"):
         # Whitening leaves the scales a little off centre. Centring on the mode helps, unless a funnel remains.
         standard = np.zeros(whitened.size), np.eye(whitened.size)
@@ -37,7 +34,7 @@ def laplace(job: Job) -> Estimate:
             gaussians, key=lambda own: _draw(whitened, own[0], own[1], _TRIAL_DRAWS, rng)[1].var()
         )
         z, log_ratio = _draw(whitened, centre, basis, max(count, _JUDGED_DRAWS), rng)
-    posterior = density.posterior(whitened.unwhiten(z[:count].reshape(*shape, -1)))
+    posterior = whitened.density.posterior(whitened.unwhiten(z[:count].reshape(*shape, -1)))
     ratios = {"log_importance_ratio": (("chain", "draw"), log_ratio[:count].reshape(shape))}
     stats = xr.Dataset(ratios, {"chain": posterior.chain, "draw": posterior.draw})
     pareto_k, efficiency = _quality(log_ratio)

@@ -83,7 +83,7 @@ def _rescale_index(weights: np.ndarray, density: Density) -> Any:
 
 
 def _information(graph: pm.Model) -> np.ndarray:
-    """Roughly the posterior precision of each loading, scaled to a mean of one."""
+    """Roughly the posterior precision of each loading, scaled to a sum of one."""
     data = notes(graph).data
     cells = data[["deaths", "exposure"]].where(usable(data), 0)
     others = [dim for dim in cells.dims if dim not in ("age", "year")]
@@ -93,4 +93,4 @@ def _information(graph: pm.Model) -> np.ndarray:
     worth = deaths / (1 + _TYPICAL_DISPERSION * deaths) if "dispersion" in graph.named_vars else deaths
     centre = worth @ index / np.maximum(worth.sum(axis=1), 1e-300)
     precision = (worth * (index - centre[:, None]) ** 2).sum(axis=1) + 3  # the default prior's part
-    return precision / precision.mean()
+    return precision / precision.sum()

@@ -9,12 +9,11 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from mortzoo._errors import InputError
-from mortzoo.inference.coordinates import smooth_density
+from mortzoo.inference.coordinates import whitened_posterior
 from mortzoo.inference.diagnostics import diagnose
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.parallel import run_chains
-from mortzoo.inference.whitening import Whitened, whiten
-from mortzoo.models.evaluation import check_size
+from mortzoo.inference.whitening import Whitened
 
 _DRAWS, _MAX_DRAWS, _TUNE = 1000, 8000, 300
 # After a divergence the run is thrown away and made again with the next, more cautious, target.
@@ -36,9 +35,7 @@ _STATS = {
 def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
     if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    density = smooth_density(job)
-    check_size("The posterior", job.chains * (job.draws or _DRAWS) * density.start.size)
-    whitened = whiten(density)
+    whitened = whitened_posterior(job, job.draws or _DRAWS)
     tune = job.tune or _TUNE
     targets = _TARGETS if target_accept is None else (target_accept,)
 

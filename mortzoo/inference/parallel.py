@@ -1,5 +1,6 @@
 """Run chains, or any pieces of work, in processes of their own."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -109,6 +110,7 @@ def _receive(receiver: Connection, number: int, process: Any) -> Any:
 
 def _work(chain: Chain, number: int, done: Any, sender: Connection, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C too, and ends its chains
+    gc.freeze()  # a collection would copy every inherited page
 
     def follow_parent() -> None:
         while os.getppid() == parent:

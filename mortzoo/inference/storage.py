@@ -82,7 +82,9 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     plain = group.drop_encoding().drop_attrs()
     kept = {key: value for key, value in group.attrs.items() if type(value) in (str, int, float)}
     text = {
-        name: (c.dims, np.array(c.values.tolist(), str)) for name, c in plain.coords.items() if c.dtype.kind in "OT"
+        name: (c.dims, np.array(c.values.tolist(), str))
+        for name, c in plain.coords.items()
+        if c.dtype.kind in "OT"
     }
     return plain.assign_coords(text).assign_attrs(kept)
 

@@ -13,8 +13,8 @@ from mortzoo.kernels.transport import TransportForward, TransportPullback
 _PROBE = 0.1  # how far a scale is moved, in its unconstrained units, to see what that does
 _LARGEST_MOVE = 1.5
 _MAX_ROUNDS = 15
-_SHARE_BINS = special.expit(np.arange(-5, 5.0))
-_NO_SHARE = 1e-4
+# The first serves directions in which the prior has no share. A force there is not Gaussian, and is kept bounded.
+_KNOTS = np.array([0.5, 1e-4, 1e-3, *special.expit(np.arange(-5, 3.5, 0.75)), 1])
 _WEIGHT_RATIO = 1.25
 
 
@@ -30,6 +30,7 @@ class Transport:
     drift: np.ndarray
     knot: np.ndarray
     pull: np.ndarray
+    order: np.ndarray
 
 
 class Whitened:
@@ -41,14 +42,16 @@ class Whitened:
         basis = basis.astype("float32")
         self._z = np.zeros(self.size)
         self._forward = TransportForward().bind(self._z, centre, basis, *rest)
-        self._pullback = TransportPullback().bind(density.program.outputs[1], self._z, self._z, basis, *rest)
+        self._pullback = TransportPullback().bind(
+            density.program.outputs[1], self._z, self._z, transport.share, basis, *rest
+        )
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         self._z[:] = z
         self._forward.run()
-        x, log_jacobian, spread = self._forward.outputs
+        x, log_jacobian, spread, carried = self._forward.outputs
         logp, _ = self.density(x[0])
-        self._pullback.inputs[2][0] = spread[0]
+        self._pullback.inputs[2][0], self._pullback.inputs[3][0] = spread[0], carried[0]
         self._pullback.run()
         return logp + float(log_jacobian[0]), self._pullback.outputs[0][0]
 
@@ -112,9 +115,7 @@ def _transport(
     shares = slopes / exponent[:, None, None]
     rotation, own = _common_directions(shares, uncertainty) if count else (np.eye(size), forces)
     share = np.clip(own, 0, 1)
-    knot, pull = np.zeros((count, _SHARE_BINS.size + 2)), np.zeros((count, _SHARE_BINS.size + 2, size))
-    for j in range(count):
-        knot[j], pull[j] = _mean_path(shares[j], forces[j])
+    pull = np.reshape([*map(_mean_path, shares, forces)], (count, _KNOTS.size, size))
     return Transport(
         centre=x,
         basis=np.vstack([rotation @ basis, axes]),
@@ -122,8 +123,9 @@ def _transport(
         exponent=exponent,
         share=share,
         drift=(own - share) * exponent[:, None],
-        knot=knot,
+        knot=np.tile(_KNOTS, (count, 1)),
         pull=pull @ rotation.T,
+        order=np.argsort(np.abs(exponent), kind="stable"),
     )
 
 
@@ -145,15 +147,15 @@ def _common_directions(shares: np.ndarray, uncertainty: np.ndarray) -> tuple[np.
     return max(candidates, key=lambda candidate: say @ (candidate[1] ** 2).sum(axis=1))
 
 
-def _mean_path(shares: np.ndarray, force: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How the mode moves with one scale: its force, split over groups of directions of like prior share."""
+def _mean_path(shares: np.ndarray, force: np.ndarray) -> np.ndarray:
+    """How the mode moves with one scale: its force, split over the knots by each direction's prior share.
+
+    Splitting linearly in 1/share keeps both the slope here and the limit at which the prior takes over.
+    """
     values, vectors = linalg.eigh(shares, driver="evd")
-    parts = vectors.T @ force
-    member = np.digitize(values, [_NO_SHARE, *_SHARE_BINS]) == np.arange(_SHARE_BINS.size + 2)[:, None]
-    weight = member * parts**2
-    knots = weight @ np.clip(values, 0, 1) / np.maximum(weight.sum(axis=1), 1e-300)
-    knots[0] = 0.5  # where the prior has no share, any force is not Gaussian: keep its effect bounded
-    return knots, (member * parts) @ vectors.T
+    knots, shared = _KNOTS[1:], values >= _KNOTS[1]
+    split = [np.interp(-1 / np.clip(values, knots[0], 1), -1 / knots, own) for own in np.eye(knots.size)]
+    return (np.vstack([~shared, shared * np.array(split)]) * (vectors.T @ force)) @ vectors.T
 
 
 def _best_scales(whitened: Whitened, count: int) -> tuple[np.ndarray, np.ndarray]:

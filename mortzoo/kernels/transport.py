@@ -5,8 +5,10 @@ i is stretched and moved as its Gaussian approximation would be at that δ. With
 and q_ji = 1 + share_ji (u_j − 1):
 
     spread_i = Π_j (q_ji·exp(drift_ji·δ_j))^(−1/2)
-    w_i = spread_i·z_i + Σ_jc pull_jci (u_j − 1) / (exponent_j (1 + knot_jc (u_j − 1)))
-    x = centre + basisᵀ·(w, δ)
+    mean_i ← mean_i / q_ji + Σ_c pull_jci (u_j − 1) / (exponent_j (1 + knot_jc (u_j − 1))), for each j in `order`
+    x = centre + basisᵀ·(mean + spread·z, δ)
+
+Dividing by q lets an sd that falls to zero undo the move of a correlation that came before it in the order.
 
 Any shares and knots in [0, 1] give a bijection, so the basis can be single precision at no cost in accuracy.
 """
@@ -25,6 +27,7 @@ _SHAPE = {
     "drift": ("float64", 2),
     "knot": ("float64", 2),
     "pull": ("float64", 3),
+    "order": ("int64", 1),
 }
 
 
@@ -36,19 +39,27 @@ class TransportForward(Kernel):
         "x": ("float64", ("z.size",)),
         "log_jacobian": ("float64", ()),
         "spread": ("float64", ("share.shape[1]",)),
+        "carried": ("float64", ("share.shape[0]", "share.shape[1]")),  # mean / q at each scale's turn
     }
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        z, centre, basis, scale_basis, exponent, share, drift, knot, pull = inputs
+        z, centre, basis, scale_basis, exponent, share, drift, knot, pull, order = inputs
         free = share.shape[1]
         delta = scale_basis @ z[free:]
         u = np.exp(exponent * delta)[:, None]
         q = 1 - share + share * u
         log_spread = -0.5 * (np.log(q).sum(axis=0) + delta @ drift)
-        w = np.exp(log_spread) * z[:free] + np.tensordot(
-            (u - 1) / exponent[:, None] / (1 - knot + knot * u), pull
+        moves = (u - 1) / exponent[:, None] / (1 - knot + knot * u)
+        mean, carried, spread = np.zeros(free), np.zeros(share.shape), np.exp(log_spread)
+        for j in order:
+            carried[j] = mean / q[j]
+            mean = carried[j] + moves[j] @ pull[j]
+        return (
+            centre + np.concatenate([mean + spread * z[:free], delta]) @ basis,
+            log_spread.sum(),
+            spread,
+            carried,
         )
-        return centre + np.concatenate([w, delta]) @ basis, log_spread.sum(), np.exp(log_spread)
 
 
 class TransportPullback(Kernel):
@@ -56,17 +67,26 @@ class TransportPullback(Kernel):
 
     sources = ("vector_math.h", "transport.h")
     function = "transport_pullback"
-    inputs: ClassVar = {"gradient": ("float64", 1), "z": ("float64", 1), "spread": ("float64", 1), **_SHAPE}
+    inputs: ClassVar = {
+        "gradient": ("float64", 1),
+        "z": ("float64", 1),
+        "spread": ("float64", 1),
+        "carried": ("float64", 2),
+        **_SHAPE,
+    }
     outputs: ClassVar = {"by_z": ("float64", ("z.size",))}
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        gradient, z, spread, basis, scale_basis, exponent, share, drift, knot, pull = inputs
+        gradient, z, spread, carried, basis, scale_basis, exponent, share, drift, knot, pull, order = inputs
         free = spread.size
         by_w = basis @ gradient
         by_free = by_w[:free] * spread
         u = np.exp(exponent * (scale_basis @ z[free:]))[:, None]
         q = 1 - share + share * u
         stretch = -0.5 * (share * exponent[:, None] * u / q + drift)
-        by_mean = (pull @ by_w[:free] * u / (1 - knot + knot * u) ** 2).sum(axis=1)
-        by_delta = by_w[free:] + by_mean + stretch @ (1 + by_free * z[:free])
+        by_delta, by_mean = by_w[free:] + stretch @ (1 + by_free * z[:free]), by_w[:free]
+        for j in order[::-1]:
+            by_delta[j] += pull[j] @ by_mean @ (u[j] / (1 - knot[j] + knot[j] * u[j]) ** 2)
+            by_mean = by_mean / q[j]
+            by_delta[j] -= (by_mean * carried[j] * share[j] * exponent[j] * u[j]).sum()
         return (np.concatenate([by_free, by_delta @ scale_basis]),)

@@ -77,6 +77,7 @@ class ARIMA(Dynamics):
     def __post_init__(self) -> None:
         for name, most in (("p", _MAX_ORDER), ("d", 2), ("q", _MAX_ORDER)):
             require_count(f"ARIMA's {name}", getattr(self, name), 0, most)
+            object.__setattr__(self, name, int(getattr(self, name)))
 
     def _priors(self) -> dict[str, Any]:
         partial = Prior("TruncatedNormal", mu=0, sigma=0.5, lower=-1, upper=1)

@@ -56,7 +56,9 @@ class Entry:
 def _known_by(reference: Any, origin: int, settings: dict[str, Any]) -> Any:
     """A reference without the deaths after the origin. A table of rates counts as known in advance."""
     if isinstance(reference, Fit):
-        own = {name: settings[name] for name in ("draws", "tune", "chains", "seed") if name in settings}
+        own: dict[str, Any] = {
+            name: value for name, value in settings.items() if name in ("draws", "tune", "chains", "seed")
+        }
         own["method"] = reference.method
         if reference.method == "mle":
             own = {"method": "mle", "seed": settings["seed"]}
@@ -158,7 +160,7 @@ def _origins(origins: Any, years: list[int], horizon: int, label: str) -> list[i
     first, last = years[0] + _FEWEST_YEARS - 1, years[-1] - 1
     span = f"the data{label and ' of ' + label} run from {years[0]} to {years[-1]}"
     if isinstance(origins, Iterable) and not isinstance(origins, str):
-        chosen = [getattr(origin, "values", origin) for origin in origins]
+        chosen: list[Any] = [getattr(origin, "values", origin) for origin in origins]
         for origin in chosen:
             require_count("Each origin", origin, least=0)
             if not first <= origin <= last:

@@ -53,7 +53,7 @@ def compare(
                 f"{by.upper()} needs a posterior, and {name}, by method={fit.method!r}, has none. "
                 "Compare maximum-likelihood fits with by='aic' or by='bic'."
             )
-    unit = getattr(notes(next(iter(fits.values())).graph), "unit", "cell")
+    unit = notes(next(iter(fits.values())).graph).unit
     scores: dict[str, criteria.Score] = {}
     extra: dict[str, list] = defaultdict(list)
     for name, fit in fits.items():
@@ -182,9 +182,9 @@ def _difference(first: Fit, second: Fit) -> str | None:
         if unequal.any():
             place = zip(unequal.dims, np.argwhere(unequal.values)[0], strict=True)
             return f"the {name} differ at " + ", ".join(f"{dim} {unequal[dim].values[i]}" for dim, i in place)
-    scored = [observed_values(fit.graph, "deaths") for fit in (first, second)]
-    if scored[0].shape != scored[1].shape:
-        return (
-            f"one scores {scored[0].size:,} observations and the other {scored[1].size:,}, or in other units"
-        )
+    seen = [observed_values(fit.graph, "deaths").values.ravel() for fit in (first, second)]
+    if seen[0].size != seen[1].size or notes(first.graph).unit != notes(second.graph).unit:
+        return f"one scores {seen[0].size:,} observations and the other {seen[1].size:,}, or in other units"
+    if not np.allclose(seen[0], seen[1], equal_nan=True):
+        return "their graphs observe the deaths in different orders, or one drops their fractions"
     return None

@@ -87,8 +87,8 @@ def _parts(value: Any) -> list[Any]:
             return [value.func]
     if (callable(value) and hasattr(value, "__wrapped__")) or isinstance(value, classmethod):
         return [value.__wrapped__]
-    if is_dataclass(value):
-        return [type(value), vars(value)] if hasattr(value, "__dict__") else list(value.__reduce_ex__(4))
+    if is_dataclass(type(value)) and hasattr(value, "__dict__"):
+        return [type(value), vars(value)]
     reduced = value.__reduce_ex__(4)
     return (
         [reduced]

@@ -136,7 +136,8 @@ def _in_processes(parcels: list[Parcel], cores: int) -> Iterator[tuple[int, Outc
                 busy[line] = waiting.pop()[0]
                 with suppress(OSError):  # a worker that has just died is found out below
                     line.send(busy[line])
-            for line in wait(list(busy)):
+            ready: list[Any] = wait(list(busy))
+            for line in ready:
                 try:
                     outcome = line.recv()
                 except (EOFError, OSError):

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -28,7 +30,10 @@ UNEVEN = UNEVEN[["deaths", "exposure"]] * UNEVEN.age.copy(data=[1, 1, 0.1, 0.01,
 def test_the_new_coordinates_keep_the_posterior(model):
     """Their density is the plain one at the same parameters, times a Jacobian taken by differences."""
     graph, plain_graph = model.build(UNEVEN), model.build(UNEVEN)
-    new, plain = Density(graph, None, [*weigh_loadings(graph), regress_indices]), Density(plain_graph)
+    new, plain = (
+        Density(graph, None, [*weigh_loadings(graph), partial(regress_indices, faint=[1])]),
+        Density(plain_graph),
+    )
     natural = numpy_function([new._x], [*map(new.express, graph.free_RVs)])
     inputs = [rv.type() for rv in plain_graph.free_RVs]
     transforms = [plain_graph.rvs_to_transforms[rv] for rv in plain_graph.free_RVs]
@@ -55,6 +60,11 @@ def test_the_stretched_chart_keeps_to_a_positive_sum():
     positive = density.posterior(points[None]).beta.sum("age").values[0] > 0
     assert 20 < positive.sum() < 180
     assert [np.isfinite(density(point)[0]) for point in points] == positive.tolist()
+
+
+def test_an_index_that_only_follows_another_converges():
+    data = mz.simulate(population=1e6, ages=range(65, 90), years=range(1990, 2020))
+    assert mz.fit(mz.CBD(), data, seed=1, progress=False).diagnostics.converged
 
 
 def test_ages_without_deaths_do_not_slow_a_precise_fit():

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import mortzoo as mz
+from mortzoo.distributions.log_normal_chain import LogNormalChain
 from mortzoo.inference.density import Density
 from mortzoo.inference.whitening import Transport, Whitened, whiten
 from mortzoo.kernels.transport import TransportForward
@@ -71,6 +72,7 @@ def test_any_transport_has_its_stated_jacobian_and_gradient(scales):
         drift=rng.normal(0, 0.1, by_scale),
         knot=rng.random((scales, 2)),
         pull=rng.normal(size=(scales, 2, size - scales)),
+        order=rng.permutation(scales),
     )
     z = rng.normal(size=size)
     whitened = Whitened(Density(graph), transport)
@@ -101,8 +103,18 @@ def test_whitening_undoes_a_funnel_whatever_the_weight_of_the_data():
 def test_two_funnels_are_kept_apart_however_alike_their_scales(widths):
     with pm.Model() as graph:
         effects = [
-            pm.Normal(f"effect{i}", 0, pm.LogNormal(f"scale{i}", 0, width), shape=30) for i, width in enumerate(widths)
+            pm.Normal(f"effect{i}", 0, pm.LogNormal(f"scale{i}", 0, width), shape=30)
+            for i, width in enumerate(widths)
         ]
         pm.Normal("y", effects[0] + effects[1], np.geomspace(300, 3000, 30), observed=np.zeros(30))
     spread = np.linalg.norm(whiten(Density(graph)).transport.scale_basis, axis=1)
     np.testing.assert_allclose(spread, widths, rtol=0.05)
+
+
+def test_a_vanishing_sd_undoes_the_pull_of_its_correlation():
+    with pm.Model() as graph:
+        path = LogNormalChain("path", pm.HalfNormal("sd"), pm.Beta("rho", 4, 2), np.arange(15))
+        pm.Normal("y", pm.math.log(path), 0.1, observed=0.15 * np.sin(np.arange(15) / 2))
+    whitened = whiten(Density(graph))
+    z = np.append(np.zeros(15), np.linalg.solve(whitened.transport.scale_basis, [-5, 1]))
+    assert np.linalg.norm(whitened(z)[1][:15]) < 1

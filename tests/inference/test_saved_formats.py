@@ -17,7 +17,9 @@ def test_every_format_and_every_model_has_a_file():
 
 
 @pytest.mark.filterwarnings("ignore::mortzoo.MortzooWarning")
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
 def test_it_still_loads_and_means_the_same(path):
     fit, known = mz.load(path), json.loads(path.with_suffix(".json").read_text())
     now = results(fit)

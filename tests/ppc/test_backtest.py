@@ -80,7 +80,9 @@ def test_the_stacked_forecast_mixes_whole_paths(result):
 def test_the_plot_has_a_line_for_each_model(result):
     figure = mz.plot_backtest(result)
     assert [text.get_text() for text in figure.legends[0].texts] == list(MODELS)
-    np.testing.assert_allclose(figure.axes[2].lines[0].get_ydata(), result.summary("horizon").coverage[:, "poisson"])
+    np.testing.assert_allclose(
+        figure.axes[2].lines[0].get_ydata(), result.summary("horizon").coverage[:, "poisson"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import mortzoo as mz
-from mortzoo.inference.coordinates import KneeTransform
+from mortzoo.distributions.knee import KneeTransform
 from mortzoo.ppc.calibration import RANKS
 
 GRID = mz.simulate(population=20_000, ages=range(70, 73), years=range(2000, 2005))

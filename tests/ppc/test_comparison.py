@@ -1,7 +1,8 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import special, stats
 
@@ -79,6 +80,28 @@ def test_stacking_survives_densities_that_underflow():
 def test_fits_to_different_data_are_refused(small_fit, change, message):
     with pytest.raises(mz.InputError, match=f"a and b were fitted to different data.*{message}"):
         mz.compare({"a": small_fit, "b": replace(small_fit, data=change(small_fit.data))})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Static(mz.Model):
+    """A graph written by hand, which observes the whole grid."""
+
+    axes: tuple = ("age", "year")
+
+    def build(self, data):
+        with pm.Model(coords={"age": data.age.values, "year": data.year.values}) as graph:
+            level = pm.LogNormal("level", -2, 1, dims="age")[:, None] * np.ones(data.year.size)
+            mean = pm.Deterministic("rate", level, dims=("age", "year")) * data.exposure.values
+            observed = data.deaths.transpose(*self.axes).values
+            pm.Poisson("deaths", mean if self.axes[0] == "age" else mean.T, observed=observed, dims=self.axes)
+        return graph
+
+
+def test_a_graph_on_the_grid_compares_with_ours_unless_its_cells_run_in_another_order(small, small_fit):
+    by_hand = mz.fit(Static(), small, seed=1, progress=False)
+    assert list(mz.compare({"static": by_hand, "trend": small_fit}, by="waic").index) == ["trend", "static"]
+    with pytest.raises(mz.InputError, match="in different orders"):
+        mz.compare({"static": replace(by_hand, model=Static(axes=("year", "age"))), "trend": small_fit})
 
 
 def test_bad_arguments_are_named(small_fit):

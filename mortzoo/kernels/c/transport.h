@@ -2,17 +2,18 @@
 // The symbols are those of transport.py.
 
 static int transport_forward(Doubles z, Doubles centre, const Array<float> &basis, Doubles scale_basis,
-                             Doubles exponent, Doubles share, Doubles drift, Doubles knot, Doubles pull, Doubles x,
-                             Doubles log_jacobian, Doubles spread) {
+                             Doubles exponent, Doubles share, Doubles drift, Doubles knot, Doubles pull,
+                             Integers order, Doubles x, Doubles log_jacobian, Doubles spread, Doubles carried) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (centre.size != n || basis.size != n * n || scale_basis.size != scales * scales ||
         share.size != scales * free || drift.size != share.size || knot.shape[0] != scales ||
-        pull.size != knot.size * free)
+        pull.size != knot.size * free || order.size != scales)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n, 0.0);
     double *__restrict w = buffer.data(), *__restrict log_precision = spread.data, total = 0;
-    for (npy_intp j = 0; j < scales; j++) {
-        double delta = 0;
+    for (npy_intp turn = 0; turn < scales; turn++) {
+        const npy_intp j = order[turn];
+        double delta = 0, *__restrict kept = carried.row(j);
         for (npy_intp l = 0; l < scales; l++) delta += scale_basis.row(j)[l] * z[free + l];
         w[free + j] = delta;
         const double k = exponent[j], u = vector_exp(k * delta);
@@ -23,6 +24,7 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
             const double q = 1 - b[i] + b[i] * u, inverse = 1 / q;
             const double size = vector_log1p(q >= 1 ? q - 1 : inverse - 1);
             log_precision[i] += (q >= 1 ? size : -size) + r[i] * delta;
+            kept[i] = w[i] *= inverse;
         }
         for (npy_intp c = j * knot.shape[1]; c < (j + 1) * knot.shape[1]; c++) {
             const double move = (u - 1) / k / (1 - knot[c] + knot[c] * u), *g = pull.data + c * free;
@@ -53,13 +55,13 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
     return 0;
 }
 
-static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, const Array<float> &basis,
-                              Doubles scale_basis, Doubles exponent, Doubles share, Doubles drift, Doubles knot, Doubles pull,
-                              Doubles by_z) {
+static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubles carried, const Array<float> &basis,
+                              Doubles scale_basis, Doubles exponent, Doubles share, Doubles drift, Doubles knot,
+                              Doubles pull, Integers order, Doubles by_z) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (gradient.size != n || spread.size != free || basis.size != n * n || scale_basis.size != scales * scales ||
         share.size != scales * free || drift.size != share.size || knot.shape[0] != scales ||
-        pull.size != knot.size * free)
+        pull.size != knot.size * free || order.size != scales)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n, 0.0);
     double *__restrict by_w = buffer.data();
@@ -80,17 +82,22 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, const
         for (npy_intp m = 0; m < n; m++) by_w[i] += basis.row(i)[m] * in[m];
 
     for (i = 0; i < free; i++) by_z[i] = by_w[i] * spread[i];
-    for (npy_intp j = 0; j < scales; j++) {
+    for (npy_intp turn = scales - 1; turn >= 0; turn--) {
+        const npy_intp j = order[turn];
         double delta = 0, by_delta = by_w[free + j];
         for (npy_intp l = 0; l < scales; l++) delta += scale_basis.row(j)[l] * z[free + l];
         const double k = exponent[j], u = vector_exp(k * delta);
         const double *b = share.row(j), *r = drift.row(j);
-#pragma omp simd reduction(+ : by_delta)
-        for (npy_intp m = 0; m < free; m++)
-            by_delta -= 0.5 * (b[m] * k * u / (1 - b[m] + b[m] * u) + r[m]) * (1 + by_z[m] * z[m]);
         for (npy_intp c = j * knot.shape[1]; c < (j + 1) * knot.shape[1]; c++) {
             const double q = 1 - knot[c] + knot[c] * u;
             by_delta += dot(free, by_w, pull.data + c * free) * u / (q * q);
+        }
+        const double *kept = carried.row(j);
+#pragma omp simd reduction(+ : by_delta)
+        for (npy_intp m = 0; m < free; m++) {
+            const double inverse = 1 / (1 - b[m] + b[m] * u), growth = b[m] * k * u * inverse;
+            by_delta -= 0.5 * (growth + r[m]) * (1 + by_z[m] * z[m]) + by_w[m] * kept[m] * growth;
+            by_w[m] *= inverse;
         }
         for (npy_intp l = 0; l < scales; l++) by_z[free + l] += scale_basis.row(j)[l] * by_delta;
     }
