@@ -59,6 +59,7 @@ def test_it_is_stored_whole_small_and_without_paths(path):
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     assert not re.search(r"(?<![\w<])/\w+/\w|site-packages|━|\x1b", text_of(notebook))
     assert path.stat().st_size < 400_000
+    assert "ConvergenceWarning" not in text_of(notebook) or path.stem.startswith("5")  # whose lesson it is
     assert "simulated" in notebook.cells[0].source
     assert "## Exercises" in notebook.cells[-1].source
 

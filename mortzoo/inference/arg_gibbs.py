@@ -34,7 +34,7 @@ class LatentCountGibbs(BlockedStep):
     """
 
     name = "latent_count_gibbs"
-    stats_dtypes_shapes: ClassVar = {"sweeps": (int, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"sweeps": (int, [])}
 
     def __init__(
         self,

@@ -23,6 +23,10 @@ def whitened_posterior(job: Job, draws: int) -> Whitened:
     density = Density(job.graph, start, [*changes, regress_indices])
     check_size("The posterior", job.chains * draws * density.start.size)
     whitened = whiten(density)
+    if not density.locations.any():
+        return whitened
+    if not whitened.settled:  # the first index is too faint to regress on
+        return whiten(Density(job.graph, start, changes))
     if faint := faint_indices(whitened):
         return whiten(Density(job.graph, start, [*changes, partial(regress_indices, faint=faint)]))
     return whitened

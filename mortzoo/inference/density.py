@@ -54,8 +54,8 @@ class Density:
         self._x = pt.tensor("x", dtype="float64", shape=self.start.shape)
         #: Each free variable's unconstrained value, as an expression in the vector.
         self.values: dict[str, TensorVariable] = {}
-        #: Variables whose coordinates a change has turned from scales into locations.
-        self.locations: set[str] = set()
+        #: The coordinates that a change has turned from scales into locations.
+        self.locations = np.zeros(self.start.size, dtype=bool)
         for rv, value in zip(graph.free_RVs, point, strict=True):
             place = self.places[rv.name]
             part = self._x[place].reshape(value.shape) if value.ndim else self._x[place.start]
@@ -84,9 +84,10 @@ class Density:
         chosen = np.zeros(self.start.size, dtype=bool)
         for rv in graph.free_RVs:
             transform, place = graph.rvs_to_transforms[rv], self.places[rv.name]
-            bounded = transform and transform.name not in _NOT_SCALES and rv.name not in self.locations
+            bounded = transform is not None and transform.name not in _NOT_SCALES
             small = place.stop - place.start <= _MAX_SCALES_IN_A_VARIABLE
             chosen[place] = bounded and small and (rv in parents or (rv.ndim == 0 and rv in in_rate))
+        chosen &= ~self.locations
         return chosen if not chosen.all() else ~chosen
 
     def posterior(self, points: np.ndarray) -> xr.Dataset:

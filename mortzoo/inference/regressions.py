@@ -1,11 +1,11 @@
-"""Correlated indices in the coordinates of a regression of each on those before it.
+"""Correlated indices in the coordinates of a regression of each later one on the first.
 
 In `sigma` and `correlation` the steps' precision is a tangle that whitening cannot follow. A residual sd is a
-plain scale, and a regression weight is a plain location.
+plain scale, and a regression weight is a plain location. The first index carries the trend and is well known;
+a weight on one that is not would have its joint mode at infinity.
 """
 
 from collections.abc import Collection
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ _FAINT_SHARE = 0.65
 
 
 def regress_indices(density: Density, faint: Collection[int] = ()) -> Any:
-    """Let sigma's coordinates be the log residual sds, and correlation's the weights. Returns the log Jacobian.
+    """Let sigma's coordinates be log residual sds, and the first correlations' the weights. Gives the log Jacobian.
 
     The steps and drift of the indices in `faint` become residuals too.
     """
@@ -31,40 +31,29 @@ def regress_indices(density: Density, faint: Collection[int] = ()) -> Any:
         graph.rvs_to_transforms[graph["sigma"]], LogTransform
     ):
         return 0
-    log_residual, count = values["sigma"], len(graph.coords["index"])
-    pairs = list(combinations(range(count), 2))
-    if graph.rvs_to_transforms[graph["correlation"]] is None or len(pairs) != len(graph.coords["pair"]):
-        return 0
     steps = [f"{name}_step" for name in graph.coords["index"]]
-    log_unit = density.at_start(log_residual)
-    factor: list[list[Any]] = []  # the rows of the covariance's Cholesky factor
-    logits, log_sds, log_jacobian = {}, [], 0
-    for j in range(count):
-        log_units = [log_unit[j] - log_unit[i] - np.log(2) for i in range(j)]
-        weights = [values["correlation"][pairs.index((i, j))] * pt.exp(log_units[i]) for i in range(j)]
-        if j in faint and all(name in values for name in (*steps, "drift")) and values["drift"].ndim:
-            values[steps[j]] += sum(weights[i] * values[steps[i]] for i in range(j))
-            values["drift"] = values["drift"][j].inc(sum(weights[i] * values["drift"][i] for i in range(j)))
-        row = [sum(weights[k] * factor[k][i] for k in range(i, j)) for i in range(j)]
-        factor.append([*row, length := pt.exp(log_residual[j])])
-        for i in reversed(range(j)):
-            longer = pt.sqrt(pt.sqr(length) + pt.sqr(row[i]))
-            logits[i, j], length = 2 * pt.arcsinh(row[i] / length), longer
-            log_jacobian += log_units[i] + log_residual[i] + pt.log(2 / longer)
-        log_sds.append(pt.log(length))
-    values["sigma"], values["correlation"] = pt.stack(log_sds), pt.stack([logits[pair] for pair in pairs])
-    density.locations.add("correlation")
-    return log_jacobian
+    later, first = len(steps) - 1, density.places["correlation"].start
+    density.locations[first : first + later] = True
+    log_sd, log_start = values["sigma"], density.at_start(values["sigma"])
+    log_unit = log_start[1:] - log_start[0] - np.log(2)
+    weight = values["correlation"][:later] * pt.exp(log_unit)
+    slope = weight * pt.exp(log_sd[0] - log_sd[1:])  # rho / √(1 − rho²)
+    log_total = log_sd[1:] + pt.log1p(pt.sqr(slope)) / 2
+    values["sigma"] = log_sd[1:].set(log_total)
+    values["correlation"] = values["correlation"][:later].set(2 * pt.arcsinh(slope))
+    if all(name in values for name in (*steps, "drift")) and values["drift"].ndim:
+        for j in faint:
+            values[steps[j]] += weight[j - 1] * values[steps[0]]
+            values["drift"] = values["drift"][j].inc(weight[j - 1] * values["drift"][0])
+    return (np.log(2) + log_unit + log_sd[0] - log_total).sum()
 
 
 def faint_indices(whitened: Whitened) -> list[int]:
-    """The later indices whose steps are known more from the earlier ones than from the data.
+    """The later indices whose steps are known more from the first than from the data.
 
-    Weight × earlier step is then a curved ridge, unless the residuals are sampled. For others the reverse holds.
+    Weight × first step is then a curved ridge, unless the residuals are sampled. For others the reverse holds.
     """
     density = whitened.density
-    if "correlation" not in density.locations:
-        return []
     coordinates, place = np.flatnonzero(density.scales()), density.places["sigma"]
     shares = whitened.transport.share[(place.start <= coordinates) & (coordinates < place.stop)].sum(axis=1)
     steps = len(density.graph.coords.get("year_step", ()))

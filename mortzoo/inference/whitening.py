@@ -36,7 +36,9 @@ class Transport:
 class Whitened:
     """A density in whitened coordinates z. Call it to get the log density and its gradient."""
 
-    def __init__(self, density: Density, transport: Transport) -> None:
+    def __init__(self, density: Density, transport: Transport, settled: bool = True) -> None:
+        #: Whether the search for the scales' mode came to rest.
+        self.settled = settled
         self.density, self.transport, self.size = density, transport, transport.centre.size
         centre, basis, *rest = astuple(transport)
         basis = basis.astype("float32")
@@ -78,10 +80,11 @@ def whiten(density: Density) -> Whitened:
                 return whitened
             offset, scale_basis = _best_scales(whitened, int(scales.sum()))
             uncertainty = np.linalg.norm(scale_basis, axis=1)
-            if round_ and np.abs(np.linalg.solve(scale_basis, offset)).max() < 0.3:
+            settled = bool(np.abs(np.linalg.solve(scale_basis, offset)).max() < 0.3)
+            if round_ and settled:
                 break
             x = whitened.unwhiten(np.concatenate([np.zeros(len(basis)), offset]))
-    return Whitened(density, replace(whitened.transport, scale_basis=scale_basis))
+    return Whitened(density, replace(whitened.transport, scale_basis=scale_basis), settled)
 
 
 def _mode(density: Density, x: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -148,16 +148,14 @@ def _table(reference: Any, portfolio: xr.Dataset) -> xr.DataArray:
 def _rates_of(reference: Any) -> xr.DataArray:
     if isinstance(reference, xr.DataArray):
         return reference
-    if isinstance(reference, xr.Dataset) and {"deaths", "exposure"} <= set(reference):
-        # A forecast with simulated deaths still stands for its rates.
-        if not ("rate" in reference and "draw" in reference.dims):
-            deaths, exposure = reference.deaths, reference.exposure.variable
-            if "cause" in deaths.dims:
-                deaths = deaths.sum("cause", skipna=False)
-            crude = deaths.variable / exposure.copy(
-                data=np.where(exposure.values > 0, exposure.values, np.nan)
-            )
-            return xr.DataArray(crude, coords=deaths.coords)
+    has_counts = isinstance(reference, xr.Dataset) and {"deaths", "exposure"} <= set(reference)
+    # A forecast with simulated deaths still stands for its rates.
+    if has_counts and not ("rate" in reference and "draw" in reference.dims):
+        deaths, exposure = reference.deaths, reference.exposure.variable
+        if "cause" in deaths.dims:
+            deaths = deaths.sum("cause", skipna=False)
+        crude = deaths.variable / exposure.copy(data=np.where(exposure.values > 0, exposure.values, np.nan))
+        return xr.DataArray(crude, coords=deaths.coords)
     if isinstance(reference, xr.Dataset) and "rate" in reference:
         return reference["rate"]
     if isinstance(reference, FittedPopulation):

@@ -125,7 +125,7 @@ def plot_sensitivity(
             # Overlapping bands blend, so each keeps an outline in its own style.
             colour = style["color"]
             ax.collections[-1].set(alpha=None, facecolor=(colour, 0.08), edgecolor=colour, linewidth=0.6)
-            ax.collections[-1].set_linestyle(style["linestyle"])
+            ax.collections[-1].set(linestyle=style["linestyle"])
         else:
             _intervals(ax, draws, 0.6 * (number + 0.5) / len(fits) - 0.3, style)
     if arrays[0].ndim == 2:
@@ -161,6 +161,7 @@ def _intervals(ax: Axes, draws: xr.DataArray, offset: float, style: dict[str, An
     labels = draws[draws.dims[2]]
     lower, middle, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=(0, 1))
     x = np.arange(labels.size)
-    ax.errorbar(x + offset, middle, [middle - lower, upper - middle], marker="o", **style | {"linestyle": ""})
+    style = style | {"linestyle": ""}
+    ax.errorbar(x + offset, middle, [middle - lower, upper - middle], marker="o", **style)
     ax.set_xticks(x, [plain(label) for label in labels.values])
     ax.set_xlabel(plain(labels.name).capitalize())

@@ -146,9 +146,8 @@ def test_labels_stay_text(tmp_path):
 
 
 def test_missing_cells_and_several_populations(small, tmp_path):
-    both = xr.concat([small, small * 2], xr.Variable("population", ["north", "south"]))[
-        ["deaths", "exposure"]
-    ]
+    other = mz.simulate(population=600_000, ages=small.age.values, years=small.year.values, seed=4)
+    both = xr.concat([small, other], xr.Variable("population", ["north", "south"]))[["deaths", "exposure"]]
     both.deaths[0, 0, 0] = np.nan
     with pytest.warns(mz.MortzooWarning):
         fit = mz.fit(mz.LiLee(likelihood="poisson"), both, method="mle", **QUICK)
