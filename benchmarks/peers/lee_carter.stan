@@ -1,4 +1,11 @@
 // The model as a Stan user would write it. See common.py for the prior of beta.
+functions {
+  // The same rotation onto the plane of zero sum that PyMC and NumPyro use.
+  vector zero_sum(vector free) {
+    real n = rows(free) + 1;
+    return append_row(free - sum(free) / (n + sqrt(n)), -sum(free) / sqrt(n));
+  }
+}
 data {
   int ages;
   int years;
@@ -19,8 +26,8 @@ parameters {
   real<lower=0> sigma;
 }
 transformed parameters {
-  vector[ages] beta = append_row(beta_free, 1 - sum(beta_free));
-  vector[years] kappa = append_row(kappa_free, -sum(kappa_free));
+  vector[ages] beta = 1.0 / ages + zero_sum(beta_free);
+  vector[years] kappa = zero_sum(kappa_free);
 }
 model {
   real len = sqrt(dot_self(beta));

@@ -16,7 +16,10 @@ def run(data, start, seed):
     ages, years = given["deaths"].shape
     given |= {"ages": ages, "years": years, "deaths": given["deaths"].T.ravel()}
     given["log_exposure"] = np.log(given.pop("exposure")).T.ravel()
-    start = start | {f"{name}_free": start[name][:-1] for name in ("beta", "kappa")}
+    start = dict(start)
+    for name in ("beta", "kappa"):
+        centred = start[name] - start[name].mean()
+        start[f"{name}_free"] = centred[:-1] - centred[-1] / (np.sqrt(centred.size) + 1)
     job = {
         "data": given,
         "start": start,

@@ -15,7 +15,6 @@ from .labels import SEXES, UNKNOWN, age_of, is_total, key, plain, year_of
 from .numbers import MISSING, WITHHELD, looks_numeric, numbers
 from .table import Table, each
 
-QUANTITIES = ("deaths", "exposure", "initial_exposure", "m", "q")
 # In this order, since "death rates" and "initial exposure" hold the words of those after them.
 TITLE_WORDS = {
     "q": r"probabilit(?:y|ies) of (?:death|dying)|death probabilit\w+|\bq ?\(?x\b",

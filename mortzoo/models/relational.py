@@ -43,7 +43,7 @@ class Relational(RelativeModel):
 
     def _log_ratio(self, rates: xr.DataArray, reference: Any) -> TensorVariable:
         spans = _spans(notes().data, rates)
-        inputs = rates.age.values[:, None], np.log(rates).fillna(spans[1].mean()).values
+        inputs = rates.age.values[:, None], np.nan_to_num(np.log(rates.values), nan=spans[1].mean())
         slopes = self.prior("age_slope"), self.prior("reference_slope") - 1
         log_ratio = self.prior("level")
         # Age and the reference's rate rise together, so the data could not tell two scales apart.
