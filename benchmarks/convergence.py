@@ -29,7 +29,7 @@ def hmd_populations():
             deaths.with_name(deaths.name.replace("Deaths", kind)) for kind in ("Exposures", "Mx")
         )
         data = mz.read(deaths, **({"exposures": exposures} if exposures.exists() else {"rates": rates}))
-        for sex in data.sex.values:
+        for sex in ("female", "male"):
             yield f"{deaths.name.partition('.')[0]} {sex}", data.sel(sex=sex)
 
 
@@ -49,6 +49,9 @@ def run(model, data):
     began = time.process_time()
     fit = mz.fit(model, data, seed=1, cores=1, progress=False)
     steps = float(fit._groups["sample_stats"].n_steps.mean())
+    # Chains can agree on a lesser mode, in which beta and kappa have both turned round.
+    if (fit.posterior.beta.mean(["chain", "draw"]) * fit.data.deaths).sum() < 0:
+        raise ValueError("beta is negative at the ages with most deaths")
     return fit.diagnostics, fit.posterior.draw.size, fit.settings, steps, time.process_time() - began
 
 

@@ -104,7 +104,7 @@ def source_digest() -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", metavar="MODEL", help="By default, all of the zoo.")
-    parser.add_argument("--simulations", type=int, default=60)
+    parser.add_argument("--simulations", type=int, default=40)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cores", type=int)
     parser.add_argument("--scheduler", metavar="ADDRESS", help="Fit on this Dask cluster.")

@@ -90,6 +90,15 @@ class Density:
         chosen &= ~self.locations
         return chosen if not chosen.all() else ~chosen
 
+    def loadings(self) -> np.ndarray:
+        """Which coordinates belong to age loadings that multiply an index."""
+        graph, chosen = self.graph, np.zeros(self.start.size, dtype=bool)
+        pairs = {name: name.replace("kappa", "beta") for name in graph.named_vars if "kappa" in name}
+        behind = set(ancestors([graph[beta] for beta in pairs.values() if beta in graph.named_vars]))
+        for rv in behind.intersection(graph.free_RVs):
+            chosen[self.places[rv.name]] = True
+        return chosen
+
     def posterior(self, points: np.ndarray) -> xr.Dataset:
         """The graph's named variables at points on (chain, draw, coordinate), less the rates."""
         graph = self.graph

@@ -13,6 +13,7 @@ from mortzoo.kernels.transport import TransportForward, TransportPullback
 _PROBE = 0.1  # how far a scale is moved, in its unconstrained units, to see what that does
 _LARGEST_MOVE = 1.5
 _MAX_ROUNDS = 15
+_ROUGH = 100  # twice the log density that a first climb may fall short by
 # The first serves directions in which the prior has no share. A force there is not Gaussian, and is kept bounded.
 _KNOTS = np.array([0.5, 1e-4, 1e-3, *special.expit(np.arange(-5, 3.5, 0.75)), 1])
 _WEIGHT_RATIO = 1.25
@@ -73,6 +74,11 @@ def whiten(density: Density) -> Whitened:
     x, basis = density.start, 0.01 * np.eye(scales.size)[~scales]
     uncertainty = np.ones(scales.sum())
     with np.errstate(all="ignore"):
+        # With its loadings held, a bilinear likelihood is concave. Freed at once, they can turn the wrong way
+        # round with their index, and end in a far lesser mode.
+        loadings = density.loadings()
+        if loadings.any() and not (loadings | scales).all():
+            x, _ = _mode(density, x, 0.01 * np.eye(scales.size)[~(loadings | scales)], _ROUGH)
         for round_ in range(_MAX_ROUNDS):
             x, basis = _mode(density, x, basis)
             whitened = Whitened(density, _transport(density, x, basis, scales, uncertainty))
@@ -87,9 +93,11 @@ def whiten(density: Density) -> Whitened:
     return Whitened(density, replace(whitened.transport, scale_basis=scale_basis), settled)
 
 
-def _mode(density: Density, x: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _mode(
+    density: Density, x: np.ndarray, basis: np.ndarray, tolerance: float = 0.01
+) -> tuple[np.ndarray, np.ndarray]:
     try:
-        return find_mode(density, x, basis)
+        return find_mode(density, x, basis, tolerance)
     except FlatDirection as flat:
         name = next(name for name, place in density.places.items() if flat.coordinate < place.stop)
         raise InputError(

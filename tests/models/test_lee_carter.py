@@ -147,3 +147,14 @@ def test_real_populations_converge_without_tuning(shared_data, country, sex):
         assert result.diagnostics.converged
     if (country, sex) == ("NLD", "male"):
         assert mz.compare(fits).index[-1] == "poisson"
+
+
+@pytest.mark.reproduce
+@pytest.mark.filterwarnings("ignore:.*left out")
+def test_smooth_loadings_do_not_turn_round_with_their_index(shared_data):
+    """These data have a lesser mode, in which kappa rises and one spike at 110 keeps beta's sum positive."""
+    hmd = shared_data / "raw" / "hmd"
+    data = mz.read(hmd / "NLD.Deaths_1x1.txt", exposures=hmd / "NLD.Exposures_1x1.txt")
+    result = fit(mz.LeeCarter(smooth=True), data.sel(sex="male").isel(year=slice(-15, None)))
+    assert result.diagnostics.converged
+    assert (result.posterior.beta.sel(age=slice(50, 85)) > 0).all()
