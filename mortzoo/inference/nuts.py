@@ -76,7 +76,7 @@ def _starts(whitened: Whitened, job: Job) -> np.ndarray:
             logp, gradient = whitened(start)
             if logp > floor and np.isfinite(gradient).all():
                 break
-            start *= 0.7
+            start *= -0.7  # to the other side too, since the mode may lie on a bound
         else:
             # nutpie would crash the process.
             raise InputError("The posterior has no finite density near its mode. Check the priors.")

@@ -4,10 +4,12 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import dataclass
 
 import arviz as az
 import numpy as np
 import psutil
+import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
@@ -169,3 +171,16 @@ def test_stopping_the_command_leaves_the_old_file_and_no_process(small, tmp_path
     assert all(chain.status() == psutil.STATUS_ZOMBIE for chain in psutil.wait_procs(chains, timeout=3)[1])
     assert (tmp_path / "fit.nc").read_text() == "earlier"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data.csv", "fit.nc"]
+
+
+@pytest.mark.filterwarnings("ignore::mortzoo.MortzooWarning")
+def test_a_mode_on_the_edge_of_the_support_is_sampled(small):
+    @dataclass(frozen=True, kw_only=True)
+    class Walled(mz.Model):
+        def log_rate(self):
+            level = pm.Normal("level", -1, 1)
+            pm.Potential("wall", pm.math.switch(level > -1.5, 0, -np.inf))
+            return level
+
+    result = mz.fit(Walled(likelihood="poisson"), small, chains=8, draws=10, tune=10, seed=1, progress=False)
+    assert (result.posterior.level > -1.5).all()
