@@ -146,7 +146,7 @@ def test_a_pandemic_at_the_end_of_the_data_does_not_bend_the_trend():
     # Where the walk would have been heading without the pandemic.
     walk = true.predictor.mean("age").values
     expected = walk[-1] + 10 * np.diff(walk).mean()
-    true.predictor.loc[:, 2020:] += [0.25, 0.18]
+    true.predictor.loc[:, 2020:] += [0.36, 0.18]  # it halves in a year, as the default persistence says
     forecasts = {}
     for dynamics in ("random_walk", "shocks"):
         model = mz.LeeCarter(likelihood="poisson", dynamics=dynamics)
