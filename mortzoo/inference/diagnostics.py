@@ -1,19 +1,18 @@
 """The convergence standard, and what to try when a fit misses it."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import partial
 from itertools import product
 
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
-from scipy import special
 
-from mortzoo.inference.parallel import map_over_cores
+from mortzoo.inference.mixing import mixing
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
-_WORTH_FORKING = 60
+_ARVIZ = (array_stats.rhat, array_stats.ess, partial(array_stats.ess, method="tail", prob=(0.05, 0.95)))
 
 
 @dataclass(frozen=True)
@@ -41,52 +40,17 @@ def entry_names(array: xr.DataArray) -> list[str]:
     return [f"{array.name}[{', '.join(map(str, place))}]" if place else str(array.name) for place in places]
 
 
-def _halves(draws: np.ndarray) -> np.ndarray:
-    half = draws.shape[1] // 2
-    return np.vstack([draws[:, :half], draws[:, -half:]])
-
-
-@lru_cache(maxsize=4)
-def _scores_of_ranks(count: int) -> np.ndarray:
-    """Blom's normal scores of the ranks 1, 1.5, 2, ..., since ties share their mean rank."""
-    return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
-
-
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    _, place, ties = np.unique(draws, return_inverse=True, return_counts=True)
-    return _scores_of_ranks(draws.size)[2 * ties.cumsum() - ties - 1][place].reshape(draws.shape)
-
-
-def _figures(draws: np.ndarray) -> tuple[float, float, float]:
-    if np.ptp(draws) == 0 or draws.shape[1] < 4:
-        return np.nan, np.nan, np.nan
-    if not np.isfinite(draws).all():
-        return np.inf, 0, 0
-    # ArviZ's rank, bulk and tail figures. Its own ranking would take most of the time, so that is done here.
-    halves = _halves(draws)
-    scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))
-    with np.errstate(all="ignore"):
-        rhat = max(array_stats.rhat(own, method="identity") for own in (scores, folded))
-        bulk = array_stats.ess(scores, method="identity")
-        tail = min(array_stats.ess(halves <= q, method="identity") for q in np.quantile(draws, (0.05, 0.95)))
-    # What cannot be computed has not been shown to converge.
-    return np.inf if np.isnan(rhat) else float(rhat), float(np.nan_to_num(bulk)), float(np.nan_to_num(tail))
-
-
-def convergence_table(posterior: xr.Dataset, cores: int | None = None) -> dict[str, np.ndarray]:
+def convergence_table(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     """R-hat and both effective sample sizes, as rows, of every entry of every variable. A constant's are NaN."""
-    arrays = [array.values.reshape(*array.shape[:2], -1).transpose(2, 0, 1) for array in posterior.values()]
-    entries = [np.ascontiguousarray(entry, dtype=float) for array in arrays for entry in array]
-    figures = np.array(map_over_cores(_figures, entries, cores if len(entries) > _WORTH_FORKING else 1)).T
-    edges = np.cumsum([len(array) for array in arrays])[:-1]
-    return dict(zip(map(str, posterior), np.split(figures, edges, axis=1), strict=True))
-
-
-def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None) -> Diagnostics:
-    """Hold draws on (chain, draw, ...) against the standard."""
-    table = {
-        name: rows for name, rows in convergence_table(posterior, cores).items() if not np.isnan(rows).all()
+    return {
+        str(name): mixing(array.values.reshape(*array.shape[:2], -1).transpose(2, 0, 1))
+        for name, array in posterior.items()
     }
+
+
+def diagnose(posterior: xr.Dataset, divergences: int) -> Diagnostics:
+    """Hold draws on (chain, draw, ...) against the standard."""
+    table = {name: rows for name, rows in convergence_table(posterior).items() if not np.isnan(rows).all()}
     if not table:
         message = "Not converged: no parameter moved. Ask for more draws, or check the priors."
         return Diagnostics(np.inf, 0, 0, divergences, False, message)
@@ -94,7 +58,10 @@ def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None) 
     def worst(row: int, sign: int) -> tuple[float, str]:
         name = max(table, key=lambda name: np.nanmax(sign * table[name][row]))
         position = int(np.nanargmax(sign * table[name][row]))
-        return float(table[name][row, position]), entry_names(posterior[name])[position]
+        figure, array = table[name][row, position], posterior[name]
+        if 0 < figure < np.inf and array.shape[0] > 1:  # ArviZ has the last word, where it has one
+            figure = _ARVIZ[row](array.values.reshape(*array.shape[:2], -1)[..., position].astype(float))
+        return float(figure), entry_names(array)[position]
 
     (rhat, rhat_at), bulk, tail = worst(0, 1), worst(1, -1), worst(2, -1)
     ess, ess_at = min(bulk, tail)

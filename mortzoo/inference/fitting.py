@@ -12,6 +12,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
+import pytensor
 import xarray as xr
 from threadpoolctl import ThreadpoolController
 
@@ -96,7 +97,8 @@ def fit(
         progress=progress,
     )
     # Threads gain nothing on matrices this small, and would make the draws depend on their number.
-    with _thread_pools().limit(limits=1):
+    # PyTensor would spend a fifth of its time noting where each variable was made.
+    with _thread_pools().limit(limits=1), pytensor.config.change_flags(traceback__limit=0):
         estimate = estimator(job, **options)
         for kind in type(model).__mro__:
             if kind.__name__ in _FINISHERS:

@@ -32,17 +32,16 @@ def gradient_program(logp: TensorVariable, x: TensorVariable, example: np.ndarra
     with _lock:
         if key not in _gradients:
             _gradients[key] = inputs, _differentiate(logp, x)
-        inputs, outputs = _gradients[key]
-    return Program(inputs[0], outputs, dict(zip(inputs, [example, *constants.values()], strict=True)))
+        inputs, (logp, gradient) = _gradients[key]
+    given = dict(zip(inputs, [example, *constants.values()], strict=True))
+    return Program(inputs[0], [logp], given, slopes=[gradient])
 
 
 def _differentiate(logp: TensorVariable, x: TensorVariable) -> list[TensorVariable]:
     logp = rewrite_graph(logp, include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch))
     logp = rewrite_graph(logp, include=("canonicalize", "stabilize"))
-    # The second pass keeps the unused branch of a switch from putting NaN in the gradient.
-    outputs = rewrite_graph(
-        [logp, pt.grad(logp, x, disconnected_inputs="ignore")], include=("canonicalize", "stabilize")
-    )
+    # Rewriting the gradient too would take a second, and the tape merges repeated work anyway.
+    outputs = [logp, pt.grad(logp, x, disconnected_inputs="ignore")]
     return rewrite_graph(outputs, include=(), custom_rewrite=INLINE)
 
 

@@ -55,7 +55,7 @@ def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
         run = sample(_starts(whitened, job), job.draws or _DRAWS, target, label)
         while not (may_restart and run.diverging.any()):
             posterior = whitened.density.posterior(whitened.unwhiten(run.z.values))
-            diagnostics = diagnose(posterior, int(run.diverging.sum()), job.cores)
+            diagnostics = diagnose(posterior, int(run.diverging.sum()))
             draws = run.sizes["draw"]
             hopeless = diagnostics.divergences or (draws > _DRAWS and diagnostics.rhat_max > 1.2)
             if diagnostics.converged or job.draws or draws >= _MAX_DRAWS or hopeless:

@@ -6,7 +6,7 @@ or a Cholesky factor, runs as itself between two tapes. Shapes may not depend on
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from mortzoo.kernels.kernel import BoundOp, Kernel
-from mortzoo.kernels.tape import FORMULAS, OPERATIONS, Tape
+from mortzoo.kernels.tape import CHAIN_RULE, FORMULAS, OPERATIONS, Tape
 
 #: Ops that only rearrange their first input.
 _REARRANGING = {"DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "Alloc", "Split", "ExtractDiag"}
@@ -35,7 +35,7 @@ _REDUCTIONS = {
     "Minimum": "ROW_MIN",
     "AND": "ROW_MIN",
 }
-_IDENTITY = {"Add": 0, "Mul": 1}
+_IDENTITY = {"Add": 0, "Mul": 1, "ChainMul": 1}
 _POWERS = {2: "Sqr", 0.5: "Sqrt", -1: "Reciprocal"}
 
 
@@ -63,9 +63,16 @@ def _value_inputs(node: Apply) -> Sequence[Any]:
 class Program:
     """The outputs as a function of x. Write to `x`, call `run()`, and read `outputs`, which are views."""
 
-    def __init__(self, x: TensorVariable, outputs: Sequence[Any], given: Mapping[Any, np.ndarray]) -> None:
-        """`given` holds an example of x, and the values of the graph's other inputs."""
-        layout = _Layout(x, given)
+    def __init__(
+        self,
+        x: TensorVariable,
+        outputs: Sequence[Any],
+        given: Mapping[Any, np.ndarray],
+        slopes: Sequence[Any] = (),
+    ) -> None:
+        """`given` holds an example of x, and the graph's other inputs. `slopes` are derivatives, and come last."""
+        layout = _Layout(x, given, chain_rule=set(toposort(slopes)) - set(toposort(outputs)))
+        outputs = [*outputs, *slopes]
         with np.errstate(all="ignore"):
             layout.add_graph(outputs)
         results = [layout.contiguous(layout.address(output)) for output in outputs]
@@ -89,7 +96,8 @@ def _view(memory: np.ndarray, addresses: np.ndarray) -> np.ndarray:
 
 
 class _Layout:
-    def __init__(self, x: TensorVariable, given: Mapping[Any, np.ndarray]) -> None:
+    def __init__(self, x: TensorVariable, given: Mapping[Any, np.ndarray], chain_rule: set[Apply]) -> None:
+        self._chain_rule = chain_rule
         self.blocks: list[np.ndarray] = []
         self.places: list[np.ndarray] = []
         #: Tapes, as lists of rows, and between them functions from the memory to a step.
@@ -222,13 +230,17 @@ class _Layout:
             result = self.address(node.inputs[-1])
         elif name not in FORMULAS or (name in ("AND", "OR", "Invert") and out.dtype != "bool"):
             return None
-        elif name in _IDENTITY:
-            # Small operands first, so that little is done at full size.
-            arguments = sorted(map(self.address, node.inputs), key=np.size)
-            result = reduce(lambda total, argument: self._apply(name, total, argument), arguments)
         else:
-            result = self._apply(name, *map(self.address, node.inputs))
+            if node in self._chain_rule and f"Chain{name}" in CHAIN_RULE:
+                name = f"Chain{name}"
+            result = self._combine(name, [*map(self.address, node.inputs)])
         return [np.broadcast_to(result, np.shape(self.values[out]))]
+
+    def _combine(self, name: str, arguments: list[np.ndarray]) -> np.ndarray:
+        if name not in _IDENTITY:
+            return self._apply(name, *arguments)
+        # Small operands first, so that little is done at full size.
+        return reduce(partial(self._apply, name), sorted(arguments, key=np.size))
 
     def _on_addresses(self, node: Apply, replaced: Mapping[int, np.ndarray]) -> list[np.ndarray]:
         inputs = [

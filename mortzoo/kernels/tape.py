@@ -66,6 +66,14 @@ FORMULAS = {
     "GammaLn": Formula(1, "std::lgamma(a)", special.gammaln),
     "Psi": Formula(1, "digamma(a)", special.digamma),
 }
+#: For the chain rule, where zero times anything is zero: the unused branch of a switch may hold NaN.
+CHAIN_RULE = {
+    "ChainMul": Formula(
+        2, "a == 0 || b == 0 ? 0 : a * b", lambda a, b: np.where((a == 0) | (b == 0), 0, a * b)
+    ),
+    "ChainTrueDiv": Formula(2, "a == 0 ? 0 : a / b", lambda a, b: np.where(a == 0, 0, a / b)),
+}
+_ELEMENTWISE = FORMULAS | CHAIN_RULE
 _BY_ROW: dict[str, Callable[..., Any]] = {
     "ROW_SUM": np.sum,
     "ROW_MIN": np.min,
@@ -73,7 +81,7 @@ _BY_ROW: dict[str, Callable[..., Any]] = {
     "ROW_CUMSUM": np.cumsum,
 }
 _STRUCTURAL = ("GATHER", "SCATTER_ADD", *_BY_ROW)
-OPERATIONS = (*_STRUCTURAL, *FORMULAS)
+OPERATIONS = (*_STRUCTURAL, *_ELEMENTWISE)
 
 
 class Tape(Kernel):
@@ -83,7 +91,7 @@ class Tape(Kernel):
     outputs: ClassVar = {"nothing": ("float64", ())}
 
     def c_support_code(self, **kwargs: Any) -> list[str]:
-        cases = " ".join(f"X({OPERATIONS.index(name)}, {f.arity}, {f.c})" for name, f in FORMULAS.items())
+        cases = " ".join(f"X({OPERATIONS.index(name)}, {f.arity}, {f.c})" for name, f in _ELEMENTWISE.items())
         tables = f"enum {{{', '.join(_STRUCTURAL)}}};\n#define ELEMENTWISE(X) {cases}\n"
         return ["\n".join([tables, *super().c_support_code()])]
 
@@ -99,8 +107,8 @@ class Tape(Kernel):
                 result = _BY_ROW[name](memory[a : a + count * b].reshape(count, b), axis=1)
                 memory[out : out + result.size] = result.ravel()
             else:
-                operands = ((a, step_a), (b, step_b), (c, step_c))[: FORMULAS[name].arity]
-                memory[out : out + count] = FORMULAS[name].numpy(
+                operands = ((a, step_a), (b, step_b), (c, step_c))[: _ELEMENTWISE[name].arity]
+                memory[out : out + count] = _ELEMENTWISE[name].numpy(
                     *(_operand(memory, *o, count) for o in operands)
                 )
         return (0.0,)

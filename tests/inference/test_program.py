@@ -53,6 +53,7 @@ GRAPHS = {
     "joins": lambda x: (pt.stack([pt.concatenate([[1.5], x[:2]]), x[4:7]]) ** 2 * [1, 2, 3]).sum(),
     "assignments": lambda x: (x[:4][1].set(x[9] * x[8])[[0, 0, 2]].inc(x[5:8]) ** 2).sum(),
     "a guarded branch": lambda x: pt.switch(x > 0, pt.sqrt(x), x**2).sum(),
+    "a guarded branch, deeper": lambda x: pt.switch(x > 0, 1 - pt.exp(-(pt.log(x) ** 2)), x).sum(),
     "ops the tape lacks": lambda x: (
         pt.linalg.cholesky(pt.outer(x[:3], x[:3]) + np.eye(3))[2, 1] + pt.sin(x) @ x
     ),
