@@ -29,7 +29,7 @@ def hmd_populations():
             deaths.with_name(deaths.name.replace("Deaths", kind)) for kind in ("Exposures", "Mx")
         )
         data = mz.read(deaths, **({"exposures": exposures} if exposures.exists() else {"rates": rates}))
-        for sex in ("female", "male"):
+        for sex in data.sex.values:
             yield f"{deaths.name.partition('.')[0]} {sex}", data.sel(sex=sex)
 
 

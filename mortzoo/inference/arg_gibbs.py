@@ -138,7 +138,7 @@ def arg_gibbs(job: Job, *, sweeps: int | None = None) -> Estimate:
         if count and job.model.latent_counts:
             variables["count"] = ("link",), count[0]
         posterior = closed_form.posterior_of(job, variables, **values)
-        diagnostics, draws = diagnose(posterior, 0), log_theta.shape[1]
+        diagnostics, draws = diagnose(posterior, 0, job.cores), log_theta.shape[1]
         if diagnostics.converged or job.draws or draws >= _MAX_DRAWS:
             settings = {"tune": tune, "sweeps": step.sweeps}
             return Estimate({"posterior": posterior}, diagnostics, settings, notes(graph).priors)

@@ -50,7 +50,7 @@ def cause_gibbs(job: Job, *, block_size: int = 12) -> Estimate:
         runs.append(xr.concat([run for run, _ in done], "chain"))
         run = xr.concat(runs, "draw")
         posterior = density.posterior(whitened.unwhiten(run.z.values))
-        diagnostics, draws = diagnose(posterior, 0), run.sizes["draw"]
+        diagnostics, draws = diagnose(posterior, 0, job.cores), run.sizes["draw"]
         hopeless = draws > _DRAWS and diagnostics.rhat_max > 1.2
         if diagnostics.converged or job.draws or draws >= _MAX_DRAWS or hopeless:
             stats = run.drop_vars("z").assign_coords(chain=posterior.chain, draw=posterior.draw)

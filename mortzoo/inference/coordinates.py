@@ -19,7 +19,7 @@ from mortzoo.models.graph import notes, replace_transform
 def whitened_posterior(job: Job, draws: int) -> Whitened:
     """The job's posterior, as close to a standard normal as we can bring it. This changes its graph's transforms."""
     soften_dispersion(job.graph)
-    start, changes = job.model._start(job.data), [*weigh_loadings(job.graph), _lag_weights_as_locations]
+    start, changes = job.model._start(job.data), weigh_loadings(job.graph)
     density = Density(job.graph, start, [*changes, regress_indices])
     check_size("The posterior", job.chains * draws * density.start.size)
     whitened = whiten(density)
@@ -30,13 +30,6 @@ def whitened_posterior(job: Job, draws: int) -> Whitened:
     if faint := faint_indices(whitened):
         return whiten(Density(job.graph, start, [*changes, partial(regress_indices, faint=faint)]))
     return whitened
-
-
-def _lag_weights_as_locations(density: Density) -> int:
-    """ARIMA's weights are bounded hyperparameters, but they shear its steps and do not shrink them."""
-    for name in density.places.keys() & {"ar_partial", "ma_partial"}:
-        density.locations[density.places[name]] = True
-    return 0
 
 
 def soften_dispersion(graph: pm.Model) -> None:

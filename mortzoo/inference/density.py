@@ -18,7 +18,7 @@ from mortzoo.distributions.prior import show
 from mortzoo.inference.fusion import fused_logp
 from mortzoo.inference.gradient import gradient_program
 from mortzoo.models.evaluation import evaluate_batch, numpy_function
-from mortzoo.models.graph import notes
+from mortzoo.models.graph import loadings_of_indices, notes
 
 #: Whitening takes a dense Hessian.
 MAX_PARAMETERS = 5_000
@@ -54,12 +54,13 @@ class Density:
         self._x = pt.tensor("x", dtype="float64", shape=self.start.shape)
         #: Each free variable's unconstrained value, as an expression in the vector.
         self.values: dict[str, TensorVariable] = {}
-        #: The coordinates that a change has turned from scales into locations.
+        #: Bounded coordinates that are no scales, by the model's note or after a change.
         self.locations = np.zeros(self.start.size, dtype=bool)
         for rv, value in zip(graph.free_RVs, point, strict=True):
             place = self.places[rv.name]
             part = self._x[place].reshape(value.shape) if value.ndim else self._x[place.start]
             self.values[rv.name] = part
+            self.locations[place] = rv.name in notes(graph).locations
         try:
             log_jacobian = sum(change(self) for change in changes)
             target = self._in_x([fused_logp(graph)])[0] + log_jacobian
@@ -93,8 +94,7 @@ class Density:
     def loadings(self) -> np.ndarray:
         """Which coordinates belong to age loadings that multiply an index."""
         graph, chosen = self.graph, np.zeros(self.start.size, dtype=bool)
-        pairs = {name: name.replace("kappa", "beta") for name in graph.named_vars if "kappa" in name}
-        behind = set(ancestors([graph[beta] for beta in pairs.values() if beta in graph.named_vars]))
+        behind = set(ancestors([graph[name] for name in loadings_of_indices(graph.named_vars).values()]))
         for rv in behind.intersection(graph.free_RVs):
             chosen[self.places[rv.name]] = True
         return chosen

@@ -40,17 +40,19 @@ def entry_names(array: xr.DataArray) -> list[str]:
     return [f"{array.name}[{', '.join(map(str, place))}]" if place else str(array.name) for place in places]
 
 
-def convergence_table(posterior: xr.Dataset) -> dict[str, np.ndarray]:
+def convergence_table(posterior: xr.Dataset, cores: int | None = None) -> dict[str, np.ndarray]:
     """R-hat and both effective sample sizes, as rows, of every entry of every variable. A constant's are NaN."""
     return {
-        str(name): mixing(array.values.reshape(*array.shape[:2], -1).transpose(2, 0, 1))
+        str(name): mixing(array.values.reshape(*array.shape[:2], -1).transpose(2, 0, 1), cores)
         for name, array in posterior.items()
     }
 
 
-def diagnose(posterior: xr.Dataset, divergences: int) -> Diagnostics:
+def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None) -> Diagnostics:
     """Hold draws on (chain, draw, ...) against the standard."""
-    table = {name: rows for name, rows in convergence_table(posterior).items() if not np.isnan(rows).all()}
+    table = {
+        name: rows for name, rows in convergence_table(posterior, cores).items() if not np.isnan(rows).all()
+    }
     if not table:
         message = "Not converged: no parameter moved. Ask for more draws, or check the priors."
         return Diagnostics(np.inf, 0, 0, divergences, False, message)

@@ -53,7 +53,7 @@ def gibbs(job: Job, *, thin: int | None = None, extra_moves: bool = True) -> Est
     points, walkers = sample(starts, walkers, tune, draws, "Sampling")
     for left in range(0 if job.draws else _DOUBLINGS, -1, -1):
         posterior = plan.density.posterior(points)
-        diagnostics = diagnose(posterior, 0)
+        diagnostics = diagnose(posterior, 0, job.cores)
         if diagnostics.converged or not left:
             break
         if points.shape[1] >= _MAX_DRAWS and thin is None:

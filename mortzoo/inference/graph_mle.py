@@ -18,7 +18,7 @@ from mortzoo.inference.method import Job
 from mortzoo.inference.mode import LogDensity, curvature, find_mode
 from mortzoo.inference.sample import Sample, Solution, settled
 from mortzoo.inference.second_stage import SecondStage
-from mortzoo.inference.whitening import whiten
+from mortzoo.inference.whitening import first_climb, whiten
 from mortzoo.models.graph import notes
 
 # Squared distances from the maximum, in standard errors: the one aimed at, and the one accepted.
@@ -167,7 +167,7 @@ class GraphSolver:
         """A mode of the posterior, and the scales that stay there."""
         density, scales, held = self.density, self.density.scales(), self.second_stage.held
         if not (scales & self._fitted | held).any():
-            return find_mode(density, density.start, 0.01 * np.eye(scales.size)[~scales])[0], held
+            return find_mode(density, first_climb(density), 0.01 * np.eye(scales.size)[~scales])[0], held
         start = whiten(density).transport.centre
         # The scale of a non-centred term is not identified, yet cannot move without moving the rates.
         idle = directions(self.surface.sensitivity(start, self.sample.used), self._fitted)[1]

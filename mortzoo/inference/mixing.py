@@ -3,30 +3,29 @@
 ArviZ works on one at a time, which would take a fifth of a fit. So this finds the worst, and ArviZ judges those.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 
 import numpy as np
 from scipy import fft, special
 
+from mortzoo.inference.parallel import available_cores
+
 _DRAWS_PER_BLOCK = 50_000  # few enough to stay in the CPU's cache
 
 
-def mixing(draws: np.ndarray) -> np.ndarray:
+def mixing(draws: np.ndarray, cores: int | None = None) -> np.ndarray:
     """R-hat, bulk ESS and tail ESS, as rows, of draws on (parameter, chain, draw). A constant's are NaN."""
-    figures = np.full((3, len(draws)), np.nan)
-    if draws.shape[2] < 4:
-        return figures
-    step = max(1, _DRAWS_PER_BLOCK // (draws.shape[1] * draws.shape[2]))
-    with np.errstate(all="ignore"):
-        for start in range(0, len(draws), step):
-            figures[:, start : start + step] = _figures(
-                np.ascontiguousarray(draws[start : start + step], float)
-            )
-    return figures
+    if draws.shape[2] < 4 or not len(draws):
+        return np.full((3, len(draws)), np.nan)
+    blocks = np.array_split(draws, min(len(draws), 1 + draws.size // _DRAWS_PER_BLOCK))
+    with ThreadPoolExecutor(cores or available_cores()) as threads:
+        return np.hstack([*threads.map(_figures, blocks)])
 
 
+@np.errstate(all="ignore")
 def _figures(draws: np.ndarray) -> np.ndarray:
-    half = draws.shape[2] // 2
+    draws, half = np.ascontiguousarray(draws, float), draws.shape[2] // 2
     halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
     scores, ordered = _normal_scores(halves)
     middle = ordered.shape[1] // 2

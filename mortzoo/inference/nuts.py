@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import nutpie
+import pyarrow as pa
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -17,7 +18,9 @@ from mortzoo.inference.whitening import Whitened
 
 _DRAWS, _MAX_DRAWS, _TUNE = 1000, 8000, 300
 # After a divergence the run is thrown away and made again with the next, more cautious, target.
-_TARGETS = (0.8, 0.92, 0.98, 0.995)
+TARGETS = (0.85, 0.95, 0.99, 0.998)
+# Three such steps just pass half a turn. Longer ones would mirror a draw, and never change its distance.
+_LONGEST_STEP = 1.2
 #: ArviZ's name -> nutpie's.
 _STATS = {
     "diverging": "diverging",
@@ -37,7 +40,7 @@ def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     whitened = whitened_posterior(job, job.draws or _DRAWS)
     tune = job.tune or _TUNE
-    targets = _TARGETS if target_accept is None else (target_accept,)
+    targets = TARGETS if target_accept is None else (target_accept,)
 
     def sample(starts: np.ndarray, draws: int, target: float, label: str) -> xr.Dataset:
         seeds = [int(seed.generate_state(1)[0]) for seed in job.seed.spawn(job.chains)]
@@ -55,7 +58,7 @@ def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
         run = sample(_starts(whitened, job), job.draws or _DRAWS, target, label)
         while not (may_restart and run.diverging.any()):
             posterior = whitened.density.posterior(whitened.unwhiten(run.z.values))
-            diagnostics = diagnose(posterior, int(run.diverging.sum()))
+            diagnostics = diagnose(posterior, int(run.diverging.sum()), job.cores)
             draws = run.sizes["draw"]
             hopeless = diagnostics.divergences or (draws > _DRAWS and diagnostics.rhat_max > 1.2)
             if diagnostics.converged or job.draws or draws >= _MAX_DRAWS or hopeless:
@@ -113,15 +116,19 @@ def _chain(
         cores=1,
         seed=seed,
         target_accept=target,
-        save_warmup=False,
+        # Each step follows a standard normal exactly, so only what whitening missed limits its length.
+        exact_normal_trajectory=True,
+        max_step_size=_LONGEST_STEP,
+        return_raw_trace=True,  # nutpie's own conversion would take a fifth of a short chain
         progress_bar=False,
         progress_callback=lambda chains: report(chains[0].finished_draws),
         blocking=False,
     )
     try:
-        trace = sampler.wait()
+        [points], [stats] = sampler.wait().get_arrow_trace()
     except BaseException:
         sampler.cancel()
         raise
-    stats = {ours: ("draw", trace.sample_stats[theirs].values[0]) for ours, theirs in _STATS.items()}
-    return xr.Dataset({"z": (("draw", "coordinate"), trace.posterior["z"].values[0]), **stats})
+    z = pa.array(points.column("z")).flatten().to_numpy().reshape(tune + draws, -1)
+    columns = {ours: ("draw", np.asarray(pa.array(stats.column(theirs)))) for ours, theirs in _STATS.items()}
+    return xr.Dataset({"z": (("draw", "coordinate"), z), **columns}).isel(draw=slice(tune, None))

@@ -36,7 +36,15 @@ _REDUCTIONS = {
     "AND": "ROW_MIN",
 }
 _IDENTITY = {"Add": 0, "Mul": 1, "ChainMul": 1}
-_POWERS = {2: "Sqr", 0.5: "Sqrt", -1: "Reciprocal"}
+#: Powers as quicker operations, applied in turn.
+_POWERS: dict[float | None, list[str]] = {
+    1: [],
+    2: ["Sqr"],
+    0.5: ["Sqrt"],
+    -0.5: ["Sqrt", "Reciprocal"],
+    -1: ["Reciprocal"],
+    -2: ["Sqr", "Reciprocal"],
+}
 
 
 def _kind(op: Any) -> str:
@@ -185,8 +193,8 @@ class _Layout:
             for (start, step), other in zip(operands, arguments[::-1], strict=True):
                 if not step and self._numbers.get(start) == _IDENTITY[name]:
                     return other
-        if name == "Pow" and not operands[1][1] and self._numbers.get(operands[1][0]) in _POWERS:
-            return self._apply(_POWERS[self._numbers[operands[1][0]]], arguments[0])
+        if name == "Pow" and not operands[1][1] and (power := self._numbers.get(operands[1][0])) in _POWERS:
+            return reduce(lambda base, step: self._apply(step, base), _POWERS[power], arguments[0])
         shape = arguments[0].shape if any(step for _, step in operands) else ()
         key = (name, operands, shape)
         if key not in self._done:

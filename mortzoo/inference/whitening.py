@@ -1,6 +1,6 @@
 """Coordinates in which a posterior is close to a standard normal. They change the speed, never the target."""
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -41,7 +41,7 @@ class Whitened:
         #: Whether the search for the scales' mode came to rest.
         self.settled = settled
         self.density, self.transport, self.size = density, transport, transport.centre.size
-        centre, basis, *rest = astuple(transport)
+        centre, basis, *rest = vars(transport).values()
         basis = basis.astype("float32")
         self._z = np.zeros(self.size)
         self._forward = TransportForward().bind(self._z, centre, basis, *rest)
@@ -71,14 +71,9 @@ class Whitened:
 def whiten(density: Density) -> Whitened:
     """Alternate between the mode at fixed scales and the scales' Laplace-approximate marginal mode."""
     scales = density.scales()
-    x, basis = density.start, 0.01 * np.eye(scales.size)[~scales]
+    x, basis = first_climb(density), 0.01 * np.eye(scales.size)[~scales]
     uncertainty = np.ones(scales.sum())
     with np.errstate(all="ignore"):
-        # With its loadings held, a bilinear likelihood is concave. Freed at once, they can turn the wrong way
-        # round with their index, and end in a far lesser mode.
-        loadings = density.loadings()
-        if loadings.any() and not (loadings | scales).all():
-            x, _ = _mode(density, x, 0.01 * np.eye(scales.size)[~(loadings | scales)], _ROUGH)
         for round_ in range(_MAX_ROUNDS):
             x, basis = _mode(density, x, basis)
             whitened = Whitened(density, _transport(density, x, basis, scales, uncertainty))
@@ -91,6 +86,20 @@ def whiten(density: Density) -> Whitened:
                 break
             x = whitened.unwhiten(np.concatenate([np.zeros(len(basis)), offset]))
     return Whitened(density, replace(whitened.transport, scale_basis=scale_basis), settled)
+
+
+def first_climb(density: Density) -> np.ndarray:
+    """A point near the mode at the starting scales and age loadings.
+
+    With its loadings held, a bilinear likelihood is concave. Freed at once, they can turn the wrong way round
+    with their index, and end in a far lesser mode.
+    """
+    loadings = density.loadings()
+    free = ~(loadings | density.scales())
+    if not (loadings.any() and free.any()):
+        return density.start
+    with np.errstate(all="ignore"):
+        return _mode(density, density.start, 0.01 * np.eye(free.size)[free], _ROUGH)[0]
 
 
 def _mode(
@@ -134,7 +143,7 @@ def _transport(
         exponent=exponent,
         share=share,
         drift=(own - share) * exponent[:, None],
-        knot=np.tile(_KNOTS, (count, 1)),
+        knot=_KNOTS,
         pull=pull @ rotation.T,
         order=np.argsort(np.abs(exponent), kind="stable"),
     )

@@ -5,7 +5,7 @@ i is stretched and moved as its Gaussian approximation would be at that δ. With
 and q_ji = 1 + share_ji (u_j − 1):
 
     spread_i = Π_j (q_ji·exp(drift_ji·δ_j))^(−1/2)
-    mean_i ← mean_i / q_ji + Σ_c pull_jci (u_j − 1) / (exponent_j (1 + knot_jc (u_j − 1))), for each j in `order`
+    mean_i ← mean_i / q_ji + Σ_c pull_jci (u_j − 1) / (exponent_j (1 + knot_c (u_j − 1))), for each j in `order`
     x = centre + basisᵀ·(mean + spread·z, δ)
 
 Dividing by q lets an sd that falls to zero undo the move of a correlation that came before it in the order.
@@ -25,7 +25,7 @@ _SHAPE = {
     "exponent": ("float64", 1),
     "share": ("float64", 2),
     "drift": ("float64", 2),
-    "knot": ("float64", 2),
+    "knot": ("float64", 1),
     "pull": ("float64", 3),
     "order": ("int64", 1),
 }
@@ -86,7 +86,7 @@ class TransportPullback(Kernel):
         stretch = -0.5 * (share * exponent[:, None] * u / q + drift)
         by_delta, by_mean = by_w[free:] + stretch @ (1 + by_free * z[:free]), by_w[:free]
         for j in order[::-1]:
-            by_delta[j] += pull[j] @ by_mean @ (u[j] / (1 - knot[j] + knot[j] * u[j]) ** 2)
+            by_delta[j] += pull[j] @ by_mean @ (u[j] / (1 - knot + knot * u[j]) ** 2)
             by_mean = by_mean / q[j]
             by_delta[j] -= (by_mean * carried[j] * share[j] * exponent[j] * u[j]).sum()
         return (np.concatenate([by_free, by_delta @ scale_basis]),)

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError, require_choice, require_count
 from mortzoo.distributions.prior import Prior
 from mortzoo.distributions.series import lag_filter
-from mortzoo.models.graph import axis
+from mortzoo.models.graph import axis, notes
 from mortzoo.models.model import Model, Part
 from mortzoo.models.walks import Steps, declare_walks
 
@@ -176,6 +176,7 @@ def _lag_polynomials(model: Model, kind: str, order: int, count: int) -> list[li
     pm.modelcontext(None).add_coord(f"{kind}_lag", np.arange(1, order + 1))
     dims = ("index", f"{kind}_lag") if count > 1 else (f"{kind}_lag",)
     partials, sign = model._correlation(f"{kind}_partial", dims), -1 if kind == "ar" else 1
+    notes().locations.add(f"{kind}_partial")
     weights: list[Any] = []
     for last in (partials[..., lag] for lag in range(order)):
         weights = [*(a + sign * last * b for a, b in zip(weights, weights[::-1], strict=True)), last]

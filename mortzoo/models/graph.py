@@ -1,6 +1,6 @@
 """What a model notes about its PyMC graph while declaring it, for inference and projection to use."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,6 +37,8 @@ class Notes:
     priors: dict[str, Any] = field(default_factory=dict)
     #: How each variable that runs through time goes on.
     continuations: dict[str, Continuation] = field(default_factory=dict)
+    #: Bounded hyperparameters that shear other variables and do not shrink them, so that they are no scales.
+    locations: set[str] = field(default_factory=set)
     observations: dict[str, Observation] = field(default_factory=dict)
     #: For other observed variables, a faster expression of their summed log density, built on a kernel.
     fused: dict[str, TensorVariable] = field(default_factory=dict)
@@ -65,6 +67,12 @@ def new_graph(data: xr.Dataset, coords: Mapping[str, Any] | None = None) -> pm.M
 def axis(dim: str) -> np.ndarray:
     """The labels of an axis of the graph being declared. In a projection, `year` runs on into the future."""
     return np.asarray(pm.modelcontext(None).coords[dim])
+
+
+def loadings_of_indices(names: Collection[Any]) -> dict[str, str]:
+    """Each index with the age loadings that multiply it. They pair by name, so that a user's model has them too."""
+    pairs = {name: name.replace("kappa", "beta") for name in map(str, names) if "kappa" in name}
+    return {index: loadings for index, loadings in pairs.items() if loadings in names}
 
 
 def replace_transform(graph: pm.Model, variable: TensorVariable, transform: Transform) -> None:

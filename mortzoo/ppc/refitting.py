@@ -4,9 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from mortzoo.inference.fitting import fit as fit_model
+from mortzoo.inference.nuts import TARGETS
 from mortzoo.inference.result import Fit
-
-_USUAL_TARGET = 0.8
 
 
 def fit_again(fit: Fit, *, progress: bool = False, **changes: Any) -> Fit:
@@ -15,7 +14,7 @@ def fit_again(fit: Fit, *, progress: bool = False, **changes: Any) -> Fit:
     A fit that met the convergence standard is sampled until it is met again. Any other keeps its length.
     """
     given = replace(fit, **changes)
-    cautious = fit.method == "nuts" and fit.settings.get("target_accept", 0) > _USUAL_TARGET
+    cautious = fit.method == "nuts" and fit.settings.get("target_accept", 0) > TARGETS[0]
     sampled = fit.method in ("nuts", "gibbs")
     return fit_model(
         given.model,

@@ -70,7 +70,7 @@ def test_any_transport_has_its_stated_jacobian_and_gradient(scales):
         exponent=np.array([-2, 1, -0.7])[:scales],
         share=rng.random(by_scale),
         drift=rng.normal(0, 0.1, by_scale),
-        knot=rng.random((scales, 2)),
+        knot=rng.random(2),
         pull=rng.normal(size=(scales, 2, size - scales)),
         order=rng.permutation(scales),
     )

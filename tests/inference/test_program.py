@@ -52,6 +52,7 @@ GRAPHS = {
     "running sums": lambda x: pt.tanh(pt.cumsum(x.reshape((3, 4)), axis=0)).sum() + pt.cumsum(x)[7],
     "joins": lambda x: (pt.stack([pt.concatenate([[1.5], x[:2]]), x[4:7]]) ** 2 * [1, 2, 3]).sum(),
     "assignments": lambda x: (x[:4][1].set(x[9] * x[8])[[0, 0, 2]].inc(x[5:8]) ** 2).sum(),
+    "powers": lambda x: sum(((1 + x**2) ** power).sum() for power in (2, 0.5, -0.5, -1, -2, 1.7)),
     "a guarded branch": lambda x: pt.switch(x > 0, pt.sqrt(x), x**2).sum(),
     "a guarded branch, deeper": lambda x: pt.switch(x > 0, 1 - pt.exp(-(pt.log(x) ** 2)), x).sum(),
     "ops the tape lacks": lambda x: (

@@ -6,8 +6,8 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
                              Integers order, Doubles x, Doubles log_jacobian, Doubles spread, Doubles carried) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (centre.size != n || basis.size != n * n || scale_basis.size != scales * scales ||
-        share.size != scales * free || drift.size != share.size || knot.shape[0] != scales ||
-        pull.size != knot.size * free || order.size != scales)
+        share.size != scales * free || drift.size != share.size ||
+        pull.size != scales * knot.size * free || order.size != scales)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n, 0.0);
     double *__restrict w = buffer.data(), *__restrict log_precision = spread.data, total = 0;
@@ -26,8 +26,8 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
             log_precision[i] += (q >= 1 ? size : -size) + r[i] * delta;
             kept[i] = w[i] *= inverse;
         }
-        for (npy_intp c = j * knot.shape[1]; c < (j + 1) * knot.shape[1]; c++) {
-            const double move = (u - 1) / k / (1 - knot[c] + knot[c] * u), *g = pull.data + c * free;
+        for (npy_intp c = 0; c < knot.size; c++) {
+            const double move = (u - 1) / k / (1 - knot[c] + knot[c] * u), *g = pull.data + (j * knot.size + c) * free;
             for (npy_intp i = 0; i < free; i++) w[i] += move * g[i];
         }
     }
@@ -60,8 +60,8 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubl
                               Doubles pull, Integers order, Doubles by_z) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (gradient.size != n || spread.size != free || basis.size != n * n || scale_basis.size != scales * scales ||
-        share.size != scales * free || drift.size != share.size || knot.shape[0] != scales ||
-        pull.size != knot.size * free || order.size != scales)
+        share.size != scales * free || drift.size != share.size ||
+        pull.size != scales * knot.size * free || order.size != scales)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n, 0.0);
     double *__restrict by_w = buffer.data();
@@ -88,9 +88,9 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubl
         for (npy_intp l = 0; l < scales; l++) delta += scale_basis.row(j)[l] * z[free + l];
         const double k = exponent[j], u = vector_exp(k * delta);
         const double *b = share.row(j), *r = drift.row(j);
-        for (npy_intp c = j * knot.shape[1]; c < (j + 1) * knot.shape[1]; c++) {
+        for (npy_intp c = 0; c < knot.size; c++) {
             const double q = 1 - knot[c] + knot[c] * u;
-            by_delta += dot(free, by_w, pull.data + c * free) * u / (q * q);
+            by_delta += dot(free, by_w, pull.data + (j * knot.size + c) * free) * u / (q * q);
         }
         const double *kept = carried.row(j);
 #pragma omp simd reduction(+ : by_delta)
