@@ -7,6 +7,7 @@ import pymc as pm
 from pymc.logprob.transforms import LogTransform
 
 from mortzoo.distributions.knee import KneeTransform
+from mortzoo.inference.autoregressions import split_autoregressions
 from mortzoo.inference.density import Density
 from mortzoo.inference.loadings import weigh_loadings
 from mortzoo.inference.method import Job
@@ -19,7 +20,7 @@ from mortzoo.models.graph import notes, replace_transform
 def whitened_posterior(job: Job, draws: int) -> Whitened:
     """The job's posterior, as close to a standard normal as we can bring it. This changes its graph's transforms."""
     soften_dispersion(job.graph)
-    start, changes = job.model._start(job.data), weigh_loadings(job.graph)
+    start, changes = job.model._start(job.data), [*weigh_loadings(job.graph), split_autoregressions]
     density = Density(job.graph, start, [*changes, regress_indices])
     check_size("The posterior", job.chains * draws * density.start.size)
     whitened = whiten(density)

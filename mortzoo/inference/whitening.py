@@ -17,6 +17,7 @@ _ROUGH = 100  # twice the log density that a first climb may fall short by
 # The first serves directions in which the prior has no share. A force there is not Gaussian, and is kept bounded.
 _KNOTS = np.array([0.5, 1e-4, 1e-3, *special.expit(np.arange(-5, 3.5, 0.75)), 1])
 _WEIGHT_RATIO = 1.25
+_MOST_IN_A_GROUP = 1.15  # of a direction's precision, which is 1 but for errors of measurement
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Transport:
     drift: np.ndarray
     knot: np.ndarray
     pull: np.ndarray
-    order: np.ndarray
+    group: np.ndarray
 
 
 class Whitened:
@@ -134,7 +135,7 @@ def _transport(
         forces[j] = np.nan_to_num((gradient_up - gradient_down) / span, posinf=0, neginf=0)
     shares = slopes / exponent[:, None, None]
     rotation, own = _common_directions(shares, uncertainty) if count else (np.eye(size), forces)
-    share = np.clip(own, 0, 1)
+    group, share = _grouped(np.clip(own, 0, 1), exponent)
     pull = np.reshape([*map(_mean_path, shares, forces)], (count, _KNOTS.size, size))
     return Transport(
         centre=x,
@@ -145,8 +146,20 @@ def _transport(
         drift=(own - share) * exponent[:, None],
         knot=_KNOTS,
         pull=pull @ rotation.T,
-        order=np.argsort(np.abs(exponent), kind="stable"),
+        group=group,
     )
+
+
+def _grouped(share: np.ndarray, exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each scale's group, and the shares cut to a sum of one in a group.
+
+    Scales of separate terms add their precisions. Those whose shares overlap act on one term, and so multiply.
+    """
+    totals, group = np.zeros(share.shape), np.zeros(len(share), dtype=int)
+    for j in np.argsort(-np.abs(exponent), kind="stable"):
+        group[j] = np.argmax((totals + share[j]).max(axis=1) <= _MOST_IN_A_GROUP)
+        totals[group[j]] += share[j]
+    return group.max(initial=0) - group, share / np.maximum(totals[group], 1)
 
 
 def _common_directions(shares: np.ndarray, uncertainty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

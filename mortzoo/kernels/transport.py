@@ -1,16 +1,19 @@
 """The map from whitened coordinates z to a graph's unconstrained coordinates x.
 
 The last entries of z give the offsets δ = scale_basis·z of the scale hyperparameters. Each other direction
-i is stretched and moved as its Gaussian approximation would be at that δ. With u_j = exp(exponent_j·δ_j)
-and q_ji = 1 + share_ji (u_j − 1):
+i is stretched and moved as its Gaussian approximation would be at that δ. Scale j multiplies its share of the
+direction's precision by u_j = exp(exponent_j·δ_j). Shares add within a `group` of scales, and groups multiply:
 
-    spread_i = Π_j (q_ji·exp(drift_ji·δ_j))^(−1/2)
-    mean_i ← mean_i / q_ji + Σ_c pull_jci (u_j − 1) / (exponent_j (1 + knot_c (u_j − 1))), for each j in `order`
+    p_gi = 1 + Σ_j∈g share_ji (u_j − 1)
+    spread_i = (Π_g p_gi · Π_j exp(drift_ji·δ_j))^(−1/2)
+    move_ji = Σ_c pull_jci (u_j − 1) / (exponent_j (1 + knot_c (u_j − 1)))
+    mean_i ← (mean_i + Σ_j∈g move_ji (1 + share_ji (u_j − 1))) / p_gi, for each group in turn
     x = centre + basisᵀ·(mean + spread·z, δ)
 
-Dividing by q lets an sd that falls to zero undo the move of a correlation that came before it in the order.
+Dividing by p lets an sd that falls to zero undo the move of a correlation in an earlier group.
 
-Any shares and knots in [0, 1] give a bijection, so the basis can be single precision at no cost in accuracy.
+The map is a bijection for any knots in [0, 1], and any shares whose sum in a group is at most 1. So the basis
+can be single precision at no cost in accuracy.
 """
 
 from typing import ClassVar
@@ -27,7 +30,7 @@ _SHAPE = {
     "drift": ("float64", 2),
     "knot": ("float64", 1),
     "pull": ("float64", 3),
-    "order": ("int64", 1),
+    "group": ("int64", 1),  # numbered from 0, without gaps
 }
 
 
@@ -39,27 +42,26 @@ class TransportForward(Kernel):
         "x": ("float64", ("z.size",)),
         "log_jacobian": ("float64", ()),
         "spread": ("float64", ("share.shape[1]",)),
-        "carried": ("float64", ("share.shape[0]", "share.shape[1]")),  # mean / q at each scale's turn
+        # Each scale's move, then each group's mean, then each group's p.
+        "carried": ("float64", ("3", "share.shape[0]", "share.shape[1]")),
     }
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        z, centre, basis, scale_basis, exponent, share, drift, knot, pull, order = inputs
+        z, centre, basis, scale_basis, exponent, share, drift, knot, pull, group = inputs
         free = share.shape[1]
         delta = scale_basis @ z[free:]
         u = np.exp(exponent * delta)[:, None]
-        q = 1 - share + share * u
-        log_spread = -0.5 * (np.log(q).sum(axis=0) + delta @ drift)
-        moves = (u - 1) / exponent[:, None] / (1 - knot + knot * u)
-        mean, carried, spread = np.zeros(free), np.zeros(share.shape), np.exp(log_spread)
-        for j in order:
-            carried[j] = mean / q[j]
-            mean = carried[j] + moves[j] @ pull[j]
-        return (
-            centre + np.concatenate([mean + spread * z[:free], delta]) @ basis,
-            log_spread.sum(),
-            spread,
-            carried,
-        )
+        carried, mean, log_spread = np.zeros((3, *share.shape)), np.zeros(free), -0.5 * delta @ drift
+        moves, means, precisions = carried
+        moves[:] = np.einsum("jc,jci->ji", (u - 1) / exponent[:, None] / (1 - knot + knot * u), pull)
+        for g in np.unique(group):
+            own = group == g
+            precisions[g] = np.maximum(1 - share[own].sum(axis=0), 0) + (share * u)[own].sum(axis=0)
+            mean = means[g] = (mean + (moves * (1 - share + share * u))[own].sum(axis=0)) / precisions[g]
+            log_spread -= 0.5 * np.log(precisions[g])
+        spread = np.exp(log_spread)
+        x = centre + np.concatenate([mean + spread * z[:free], delta]) @ basis
+        return x, log_spread.sum(), spread, carried
 
 
 class TransportPullback(Kernel):
@@ -71,22 +73,25 @@ class TransportPullback(Kernel):
         "gradient": ("float64", 1),
         "z": ("float64", 1),
         "spread": ("float64", 1),
-        "carried": ("float64", 2),
+        "carried": ("float64", 3),
         **_SHAPE,
     }
     outputs: ClassVar = {"by_z": ("float64", ("z.size",))}
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        gradient, z, spread, carried, basis, scale_basis, exponent, share, drift, knot, pull, order = inputs
+        gradient, z, spread, carried, basis, scale_basis, exponent, share, drift, knot, pull, group = inputs
         free = spread.size
         by_w = basis @ gradient
         by_free = by_w[:free] * spread
         u = np.exp(exponent * (scale_basis @ z[free:]))[:, None]
-        q = 1 - share + share * u
-        stretch = -0.5 * (share * exponent[:, None] * u / q + drift)
-        by_delta, by_mean = by_w[free:] + stretch @ (1 + by_free * z[:free]), by_w[:free]
-        for j in order[::-1]:
-            by_delta[j] += pull[j] @ by_mean @ (u[j] / (1 - knot + knot * u[j]) ** 2)
-            by_mean = by_mean / q[j]
-            by_delta[j] -= (by_mean * carried[j] * share[j] * exponent[j] * u[j]).sum()
+        moves, means, precisions = carried
+        by_mean, by_log_precision = by_w[:free], -0.5 * (1 + by_free * z[:free])
+        by_delta = by_w[free:] + drift @ by_log_precision
+        for g in np.unique(group)[::-1]:
+            by_mean = by_mean / precisions[g]
+            by_precision = by_log_precision / precisions[g] - by_mean * means[g]
+            for j in np.flatnonzero(group == g):
+                by_move = by_mean * (1 - share[j] + share[j] * u[j])
+                by_delta[j] += pull[j] @ by_move @ (u[j] / (1 - knot + knot * u[j]) ** 2)
+                by_delta[j] += (by_precision + by_mean * moves[j]) @ share[j] * exponent[j] * u[j, 0]
         return (np.concatenate([by_free, by_delta @ scale_basis]),)

@@ -67,6 +67,7 @@ def _reverting(
         )
     rho = model._correlation(f"{prefix}_rho", dims[:-1] or None)
     sigma = model.prior(f"{prefix}_sigma", dims[:-1] or None, positive=True)
+    notes().autoregressions.append((f"{prefix}_rho", f"{prefix}_sigma"))
     path = law(name, rho, sigma, polynomials(size, degree), dims=dims)
 
     def go_on(draws: Draws, horizon: int, rng: np.random.Generator) -> np.ndarray:

@@ -39,6 +39,8 @@ class Notes:
     continuations: dict[str, Continuation] = field(default_factory=dict)
     #: Bounded hyperparameters that shear other variables and do not shrink them, so that they are no scales.
     locations: set[str] = field(default_factory=set)
+    #: The names of the rho and the innovation sd of each AR(1) series.
+    autoregressions: list[tuple[str, str]] = field(default_factory=list)
     observations: dict[str, Observation] = field(default_factory=dict)
     #: For other observed variables, a faster expression of their summed log density, built on a kernel.
     fused: dict[str, TensorVariable] = field(default_factory=dict)

@@ -68,11 +68,11 @@ def test_any_transport_has_its_stated_jacobian_and_gradient(scales):
         basis=rng.normal(size=(size, size)).astype("float32"),
         scale_basis=rng.normal(0, 0.4, (scales, scales)),
         exponent=np.array([-2, 1, -0.7])[:scales],
-        share=rng.random(by_scale),
+        share=rng.random(by_scale) / 2,
         drift=rng.normal(0, 0.1, by_scale),
         knot=rng.random(2),
         pull=rng.normal(size=(scales, 2, size - scales)),
-        order=rng.permutation(scales),
+        group=np.array([0, 1, 0])[:scales],
     )
     z = rng.normal(size=size)
     whitened = Whitened(Density(graph), transport)

@@ -1,34 +1,47 @@
 // The map from whitened coordinates to a graph's own, and the pull-back of a gradient through it.
 // The symbols are those of transport.py.
 
+static npy_intp count_groups(Integers group) {
+    return group.size ? std::min<npy_intp>(*std::max_element(group.data, group.data + group.size) + 1, group.size) : 0;
+}
+
 static int transport_forward(Doubles z, Doubles centre, const Array<float> &basis, Doubles scale_basis,
                              Doubles exponent, Doubles share, Doubles drift, Doubles knot, Doubles pull,
-                             Integers order, Doubles x, Doubles log_jacobian, Doubles spread, Doubles carried) {
+                             Integers group, Doubles x, Doubles log_jacobian, Doubles spread, Doubles carried) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (centre.size != n || basis.size != n * n || scale_basis.size != scales * scales ||
         share.size != scales * free || drift.size != share.size ||
-        pull.size != scales * knot.size * free || order.size != scales)
+        pull.size != scales * knot.size * free || group.size != scales)
         return refuse("the transport's arrays do not match");
-    std::vector<double> buffer(n, 0.0);
-    double *__restrict w = buffer.data(), *__restrict log_precision = spread.data, total = 0;
-    for (npy_intp turn = 0; turn < scales; turn++) {
-        const npy_intp j = order[turn];
-        double delta = 0, *__restrict kept = carried.row(j);
-        for (npy_intp l = 0; l < scales; l++) delta += scale_basis.row(j)[l] * z[free + l];
-        w[free + j] = delta;
-        const double k = exponent[j], u = vector_exp(k * delta);
-        const double *b = share.row(j), *r = drift.row(j);
-        // log q = log1p(b (u - 1)), turned round when u < 1 to keep the argument positive.
+    std::vector<double> buffer(n + free, 0.0);
+    double *__restrict w = buffer.data(), *__restrict shared = w + n, *__restrict log_precision = spread.data, total = 0;
+    for (npy_intp g = 0; g < count_groups(group); g++) {
+        double *__restrict mean = carried.data + (scales + g) * free, *__restrict p = mean + scales * free;
+        std::fill(shared, shared + free, 0);
+        for (npy_intp j = 0; j < scales; j++) {
+            if (group[j] != g) continue;
+            const double delta = w[free + j] = dot(scales, scale_basis.row(j), z.data + free);
+            const double k = exponent[j], u = vector_exp(k * delta), *b = share.row(j), *r = drift.row(j);
+            double *__restrict move = carried.data + j * free;
+            for (npy_intp c = 0; c < knot.size; c++) {
+                const double size = (u - 1) / k / (1 - knot[c] + knot[c] * u), *way = pull.data + (j * knot.size + c) * free;
+                for (npy_intp i = 0; i < free; i++) move[i] += size * way[i];
+            }
+#pragma omp simd
+            for (npy_intp i = 0; i < free; i++) {
+                w[i] += move[i] * (1 - b[i] + b[i] * u);
+                p[i] += b[i] * u;
+                shared[i] += b[i];
+                log_precision[i] += r[i] * delta;
+            }
+        }
+        // log p = log1p(p - 1), turned round when p < 1 to keep the argument positive.
 #pragma omp simd
         for (npy_intp i = 0; i < free; i++) {
-            const double q = 1 - b[i] + b[i] * u, inverse = 1 / q;
-            const double size = vector_log1p(q >= 1 ? q - 1 : inverse - 1);
-            log_precision[i] += (q >= 1 ? size : -size) + r[i] * delta;
-            kept[i] = w[i] *= inverse;
-        }
-        for (npy_intp c = 0; c < knot.size; c++) {
-            const double move = (u - 1) / k / (1 - knot[c] + knot[c] * u), *g = pull.data + (j * knot.size + c) * free;
-            for (npy_intp i = 0; i < free; i++) w[i] += move * g[i];
+            p[i] += shared[i] < 1 ? 1 - shared[i] : 0;
+            const double inverse = 1 / p[i], size = vector_log1p(p[i] >= 1 ? p[i] - 1 : inverse - 1);
+            log_precision[i] += p[i] >= 1 ? size : -size;
+            mean[i] = w[i] *= inverse;
         }
     }
 #pragma omp simd reduction(+ : total)
@@ -57,14 +70,16 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
 
 static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubles carried, const Array<float> &basis,
                               Doubles scale_basis, Doubles exponent, Doubles share, Doubles drift, Doubles knot,
-                              Doubles pull, Integers order, Doubles by_z) {
+                              Doubles pull, Integers group, Doubles by_z) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
-    if (gradient.size != n || spread.size != free || basis.size != n * n || scale_basis.size != scales * scales ||
+    if (gradient.size != n || spread.size != free || carried.size != 3 * share.size ||
+        basis.size != n * n || scale_basis.size != scales * scales ||
         share.size != scales * free || drift.size != share.size ||
-        pull.size != scales * knot.size * free || order.size != scales)
+        pull.size != scales * knot.size * free || group.size != scales)
         return refuse("the transport's arrays do not match");
-    std::vector<double> buffer(n, 0.0);
-    double *__restrict by_w = buffer.data();
+    std::vector<double> buffer(n + 3 * free, 0.0);
+    double *__restrict by_w = buffer.data(), *__restrict by_log_p = by_w + n;
+    double *__restrict by_p = by_log_p + free, *__restrict by_move = by_p + free;
     const double *in = gradient.data;
     npy_intp i = 0;
     for (; i + 4 <= n; i += 4) {
@@ -81,25 +96,34 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubl
     for (; i < n; i++)
         for (npy_intp m = 0; m < n; m++) by_w[i] += basis.row(i)[m] * in[m];
 
-    for (i = 0; i < free; i++) by_z[i] = by_w[i] * spread[i];
-    for (npy_intp turn = scales - 1; turn >= 0; turn--) {
-        const npy_intp j = order[turn];
-        double delta = 0, by_delta = by_w[free + j];
-        for (npy_intp l = 0; l < scales; l++) delta += scale_basis.row(j)[l] * z[free + l];
-        const double k = exponent[j], u = vector_exp(k * delta);
-        const double *b = share.row(j), *r = drift.row(j);
-        for (npy_intp c = 0; c < knot.size; c++) {
-            const double q = 1 - knot[c] + knot[c] * u;
-            by_delta += dot(free, by_w, pull.data + (j * knot.size + c) * free) * u / (q * q);
-        }
-        const double *kept = carried.row(j);
-#pragma omp simd reduction(+ : by_delta)
+    for (i = 0; i < free; i++) {
+        by_z[i] = by_w[i] * spread[i];
+        by_log_p[i] = -0.5 * (1 + by_z[i] * z[i]);
+    }
+    for (npy_intp g = count_groups(group) - 1; g >= 0; g--) {
+        const double *mean = carried.data + (scales + g) * free, *p = mean + scales * free;
+#pragma omp simd
         for (npy_intp m = 0; m < free; m++) {
-            const double inverse = 1 / (1 - b[m] + b[m] * u), growth = b[m] * k * u * inverse;
-            by_delta -= 0.5 * (growth + r[m]) * (1 + by_z[m] * z[m]) + by_w[m] * kept[m] * growth;
+            const double inverse = 1 / p[m];
             by_w[m] *= inverse;
+            by_p[m] = by_log_p[m] * inverse - by_w[m] * mean[m];
         }
-        for (npy_intp l = 0; l < scales; l++) by_z[free + l] += scale_basis.row(j)[l] * by_delta;
+        for (npy_intp j = 0; j < scales; j++) {
+            if (group[j] != g) continue;
+            const double k = exponent[j], u = vector_exp(k * dot(scales, scale_basis.row(j), z.data + free));
+            const double *b = share.row(j), *r = drift.row(j), *move = carried.data + j * free;
+            double by_delta = by_w[free + j];
+#pragma omp simd reduction(+ : by_delta)
+            for (npy_intp m = 0; m < free; m++) {
+                by_move[m] = by_w[m] * (1 - b[m] + b[m] * u);
+                by_delta += r[m] * by_log_p[m] + (by_p[m] + by_w[m] * move[m]) * b[m] * k * u;
+            }
+            for (npy_intp c = 0; c < knot.size; c++) {
+                const double q = 1 - knot[c] + knot[c] * u;
+                by_delta += dot(free, by_move, pull.data + (j * knot.size + c) * free) * u / (q * q);
+            }
+            for (npy_intp l = 0; l < scales; l++) by_z[free + l] += scale_basis.row(j)[l] * by_delta;
+        }
     }
     return 0;
 }
