@@ -17,6 +17,7 @@ _ROUGH = 100  # twice the log density that a first climb may fall short by
 # The first serves directions in which the prior has no share. A force there is not Gaussian, and is kept bounded.
 _KNOTS = np.array([0.5, 1e-4, 1e-3, *special.expit(np.arange(-5, 3.5, 0.75)), 1])
 _WEIGHT_RATIO = 1.25
+_TAIL, _MOST_SKEW = 4.5, 0.75  # the standard deviations at which a skew is matched, and its limit
 _MOST_IN_A_GROUP = 1.15  # of a direction's precision, which is 1 but for errors of measurement
 
 
@@ -27,6 +28,7 @@ class Transport:
     centre: np.ndarray
     basis: np.ndarray
     scale_basis: np.ndarray
+    skew: np.ndarray
     exponent: np.ndarray
     share: np.ndarray
     drift: np.ndarray
@@ -86,7 +88,9 @@ def whiten(density: Density) -> Whitened:
             if round_ and settled:
                 break
             x = whitened.unwhiten(np.concatenate([np.zeros(len(basis)), offset]))
-    return Whitened(density, replace(whitened.transport, scale_basis=scale_basis), settled)
+        skew, stretch = _skews(whitened, offset, scale_basis)
+    transport = replace(whitened.transport, scale_basis=stretch[:, None] * scale_basis, skew=skew)
+    return Whitened(density, transport, settled)
 
 
 def first_climb(density: Density) -> np.ndarray:
@@ -141,6 +145,7 @@ def _transport(
         centre=x,
         basis=np.vstack([rotation @ basis, axes]),
         scale_basis=np.eye(count),
+        skew=np.zeros(count),
         exponent=exponent,
         share=share,
         drift=(own - share) * exponent[:, None],
@@ -209,3 +214,23 @@ def _best_scales(whitened: Whitened, count: int) -> tuple[np.ndarray, np.ndarray
     offset = optimize.minimize(loss, np.zeros(count), jac=True, bounds=bounds, method="L-BFGS-B").x
     values, vectors = linalg.eigh(curvature(marginal, offset, np.eye(count))[2])
     return offset, vectors / np.sqrt(np.maximum(np.abs(values), 0.25))
+
+
+def _skews(whitened: Whitened, offset: np.ndarray, scale_basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The skew and the stretch of each scale that put both tails of its marginal where a normal's are."""
+    origin, covariance = np.zeros(whitened.size - offset.size), scale_basis @ scale_basis.T
+    floor = whitened(np.concatenate([origin, offset]))[0] - _TAIL**2 / 2
+
+    def reach(step: np.ndarray) -> float:
+        def height(distance: float) -> float:
+            return 1 if whitened(np.concatenate([origin, offset + distance * step]))[0] > floor else -1
+
+        near, far = _TAIL / 3, 3 * _TAIL
+        if height(near) < 0 or height(far) > 0:
+            return near if height(near) < 0 else far
+        return optimize.bisect(height, near, far, xtol=0.05)
+
+    steps = covariance / np.sqrt(np.diag(covariance))[:, None]  # one sd of a scale, which the others follow
+    up, down = (np.array([reach(sign * step) for step in steps]) for sign in (1, -1))
+    skew = (up - down) / (up + down) * _TAIL / (np.hypot(1, _TAIL) - 1)
+    return np.clip(skew, -_MOST_SKEW, _MOST_SKEW), (up + down) / (2 * _TAIL)

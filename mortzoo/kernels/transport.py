@@ -1,8 +1,13 @@
 """The map from whitened coordinates z to a graph's unconstrained coordinates x.
 
-The last entries of z give the offsets δ = scale_basis·z of the scale hyperparameters. Each other direction
-i is stretched and moved as its Gaussian approximation would be at that δ. Scale j multiplies its share of the
-direction's precision by u_j = exp(exponent_j·δ_j). Shares add within a `group` of scales, and groups multiply:
+The last entries of z give the offsets δ of the scale hyperparameters. A scale often has a wall on one side and a
+long tail on the other, so each is bent. With t = scale_basis·z, and w_j the length of that matrix's row j:
+
+    δ_j = t_j + skew_j (√(w_j² + t_j²) − w_j)
+
+Each other direction i is stretched and moved as its Gaussian approximation would be at that δ. Scale j multiplies
+its share of the direction's precision by u_j = exp(exponent_j·δ_j). Shares add within a `group` of scales, and
+groups multiply:
 
     p_gi = 1 + Σ_j∈g share_ji (u_j − 1)
     spread_i = (Π_g p_gi · Π_j exp(drift_ji·δ_j))^(−1/2)
@@ -12,8 +17,8 @@ direction's precision by u_j = exp(exponent_j·δ_j). Shares add within a `group
 
 Dividing by p lets an sd that falls to zero undo the move of a correlation in an earlier group.
 
-The map is a bijection for any knots in [0, 1], and any shares whose sum in a group is at most 1. So the basis
-can be single precision at no cost in accuracy.
+The map is a bijection for any skews in (−1, 1), any knots in [0, 1], and any shares whose sum in a group is at
+most 1. So the basis can be single precision at no cost in accuracy.
 """
 
 from typing import ClassVar
@@ -25,6 +30,7 @@ from mortzoo.kernels.kernel import Kernel
 _SHAPE = {
     "basis": ("float32", 2),
     "scale_basis": ("float64", 2),
+    "skew": ("float64", 1),
     "exponent": ("float64", 1),
     "share": ("float64", 2),
     "drift": ("float64", 2),
@@ -32,6 +38,13 @@ _SHAPE = {
     "pull": ("float64", 3),
     "group": ("int64", 1),  # numbered from 0, without gaps
 }
+
+
+def _bent(scale_basis: np.ndarray, skew: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """δ, and its first two derivatives in t."""
+    t, width = scale_basis @ z, np.linalg.norm(scale_basis, axis=1)
+    root = np.hypot(width, t)
+    return t + skew * (root - width), 1 + skew * t / root, skew * width**2 / root**3
 
 
 class TransportForward(Kernel):
@@ -47,9 +60,9 @@ class TransportForward(Kernel):
     }
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        z, centre, basis, scale_basis, exponent, share, drift, knot, pull, group = inputs
+        z, centre, basis, scale_basis, skew, exponent, share, drift, knot, pull, group = inputs
         free = share.shape[1]
-        delta = scale_basis @ z[free:]
+        delta, slope, _ = _bent(scale_basis, skew, z[free:])
         u = np.exp(exponent * delta)[:, None]
         carried, mean, log_spread = np.zeros((3, *share.shape)), np.zeros(free), -0.5 * delta @ drift
         moves, means, precisions = carried
@@ -61,7 +74,7 @@ class TransportForward(Kernel):
             log_spread -= 0.5 * np.log(precisions[g])
         spread = np.exp(log_spread)
         x = centre + np.concatenate([mean + spread * z[:free], delta]) @ basis
-        return x, log_spread.sum(), spread, carried
+        return x, log_spread.sum() + np.log(slope).sum(), spread, carried
 
 
 class TransportPullback(Kernel):
@@ -79,11 +92,12 @@ class TransportPullback(Kernel):
     outputs: ClassVar = {"by_z": ("float64", ("z.size",))}
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        gradient, z, spread, carried, basis, scale_basis, exponent, share, drift, knot, pull, group = inputs
+        gradient, z, spread, carried, basis, scale_basis, skew, exponent, share, drift, knot, pull, group = inputs
         free = spread.size
         by_w = basis @ gradient
         by_free = by_w[:free] * spread
-        u = np.exp(exponent * (scale_basis @ z[free:]))[:, None]
+        delta, slope, bend = _bent(scale_basis, skew, z[free:])
+        u = np.exp(exponent * delta)[:, None]
         moves, means, precisions = carried
         by_mean, by_log_precision = by_w[:free], -0.5 * (1 + by_free * z[:free])
         by_delta = by_w[free:] + drift @ by_log_precision
@@ -94,4 +108,4 @@ class TransportPullback(Kernel):
                 by_move = by_mean * (1 - share[j] + share[j] * u[j])
                 by_delta[j] += pull[j] @ by_move @ (u[j] / (1 - knot + knot * u[j]) ** 2)
                 by_delta[j] += (by_precision + by_mean * moves[j]) @ share[j] * exponent[j] * u[j, 0]
-        return (np.concatenate([by_free, by_delta @ scale_basis]),)
+        return (np.concatenate([by_free, (by_delta * slope + bend / slope) @ scale_basis]),)

@@ -67,6 +67,7 @@ def test_any_transport_has_its_stated_jacobian_and_gradient(scales):
         centre=rng.normal(size=size),
         basis=rng.normal(size=(size, size)).astype("float32"),
         scale_basis=rng.normal(0, 0.4, (scales, scales)),
+        skew=np.array([0.6, -0.3, 0])[:scales],
         exponent=np.array([-2, 1, -0.7])[:scales],
         share=rng.random(by_scale) / 2,
         drift=rng.normal(0, 0.1, by_scale),

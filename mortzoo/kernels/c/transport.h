@@ -1,17 +1,29 @@
 // The map from whitened coordinates to a graph's own, and the pull-back of a gradient through it.
 // The symbols are those of transport.py.
 
+// A scale's offset, and its first two derivatives in t.
+struct Bent {
+    double delta, slope, bend;
+
+    Bent(npy_intp scales, const double *row, const double *z, double skew) {
+        const double t = dot(scales, row, z), square = dot(scales, row, row), root = std::sqrt(square + t * t);
+        delta = t + skew * (root - std::sqrt(square));
+        slope = 1 + skew * t / root;
+        bend = skew * square / (root * root * root);
+    }
+};
+
 static npy_intp count_groups(Integers group) {
     return group.size ? std::min<npy_intp>(*std::max_element(group.data, group.data + group.size) + 1, group.size) : 0;
 }
 
 static int transport_forward(Doubles z, Doubles centre, const Array<float> &basis, Doubles scale_basis,
-                             Doubles exponent, Doubles share, Doubles drift, Doubles knot, Doubles pull,
+                             Doubles skew, Doubles exponent, Doubles share, Doubles drift, Doubles knot, Doubles pull,
                              Integers group, Doubles x, Doubles log_jacobian, Doubles spread, Doubles carried) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (centre.size != n || basis.size != n * n || scale_basis.size != scales * scales ||
         share.size != scales * free || drift.size != share.size ||
-        pull.size != scales * knot.size * free || group.size != scales)
+        pull.size != scales * knot.size * free || group.size != scales || skew.size != scales)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n + free, 0.0);
     double *__restrict w = buffer.data(), *__restrict shared = w + n, *__restrict log_precision = spread.data, total = 0;
@@ -20,7 +32,9 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
         std::fill(shared, shared + free, 0);
         for (npy_intp j = 0; j < scales; j++) {
             if (group[j] != g) continue;
-            const double delta = w[free + j] = dot(scales, scale_basis.row(j), z.data + free);
+            const Bent bent(scales, scale_basis.row(j), z.data + free, skew[j]);
+            const double delta = w[free + j] = bent.delta;
+            log_jacobian[0] += std::log(bent.slope);
             const double k = exponent[j], u = vector_exp(k * delta), *b = share.row(j), *r = drift.row(j);
             double *__restrict move = carried.data + j * free;
             for (npy_intp c = 0; c < knot.size; c++) {
@@ -50,7 +64,7 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
         log_precision[i] = vector_exp(-0.5 * log_precision[i]);  // now the spread itself
         w[i] += z[i] * log_precision[i];
     }
-    log_jacobian[0] = -0.5 * total;
+    log_jacobian[0] -= 0.5 * total;
 
     double *__restrict out = x.data;
     npy_intp i = 0;
@@ -69,13 +83,13 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
 }
 
 static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubles carried, const Array<float> &basis,
-                              Doubles scale_basis, Doubles exponent, Doubles share, Doubles drift, Doubles knot,
+                              Doubles scale_basis, Doubles skew, Doubles exponent, Doubles share, Doubles drift, Doubles knot,
                               Doubles pull, Integers group, Doubles by_z) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (gradient.size != n || spread.size != free || carried.size != 3 * share.size ||
         basis.size != n * n || scale_basis.size != scales * scales ||
         share.size != scales * free || drift.size != share.size ||
-        pull.size != scales * knot.size * free || group.size != scales)
+        pull.size != scales * knot.size * free || group.size != scales || skew.size != scales)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n + 3 * free, 0.0);
     double *__restrict by_w = buffer.data(), *__restrict by_log_p = by_w + n;
@@ -110,7 +124,8 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubl
         }
         for (npy_intp j = 0; j < scales; j++) {
             if (group[j] != g) continue;
-            const double k = exponent[j], u = vector_exp(k * dot(scales, scale_basis.row(j), z.data + free));
+            const Bent bent(scales, scale_basis.row(j), z.data + free, skew[j]);
+            const double k = exponent[j], u = vector_exp(k * bent.delta);
             const double *b = share.row(j), *r = drift.row(j), *move = carried.data + j * free;
             double by_delta = by_w[free + j];
 #pragma omp simd reduction(+ : by_delta)
@@ -122,7 +137,8 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubl
                 const double q = 1 - knot[c] + knot[c] * u;
                 by_delta += dot(free, by_move, pull.data + (j * knot.size + c) * free) * u / (q * q);
             }
-            for (npy_intp l = 0; l < scales; l++) by_z[free + l] += scale_basis.row(j)[l] * by_delta;
+            const double by_t = by_delta * bent.slope + bent.bend / bent.slope;
+            for (npy_intp l = 0; l < scales; l++) by_z[free + l] += scale_basis.row(j)[l] * by_t;
         }
     }
     return 0;
