@@ -15,9 +15,7 @@ def to_grid(data: xr.Dataset, dims: Sequence[str] = ("age", "year")) -> xr.Datas
     if not isinstance(data, xr.Dataset) or not {"deaths", "exposure"} <= set(data.data_vars):
         raise InputError("The data must be a Dataset with `deaths` and `exposure`, as mz.read returns.")
     if _is_laid_out(data, dims):  # the usual case, and xarray's reindexing would outlast a whole ML fit
-        grid = data[["deaths", "exposure"]].copy(deep=True)
-        _check_cells(grid)
-        return grid
+        return _checked_copy(data[["deaths", "exposure"]])
     grid = data[["deaths", "exposure"]].astype(float)
     for dim in dims:
         if dim not in grid.coords:
@@ -38,7 +36,12 @@ def to_grid(data: xr.Dataset, dims: Sequence[str] = ("age", "year")) -> xr.Datas
     grid = _complete_axes(grid.squeeze([axis for axis in grid.dims if axis not in dims]))
     if "year" not in grid.exposure.dims:
         grid["exposure"] = grid.exposure.expand_dims(year=grid.year)
-    grid = grid.transpose(*dims).copy(deep=True)
+    return _checked_copy(grid.transpose(*dims))
+
+
+def _checked_copy(grid: xr.Dataset) -> xr.Dataset:
+    # One order in memory, since it sets the last bits of sums, and with them a seed's draws.
+    grid = grid.copy(deep=True, data={name: np.array(array, order="C") for name, array in grid.items()})
     _check_cells(grid)
     return grid
 

@@ -1,40 +1,20 @@
 """Coordinates in which a posterior is close to a standard normal. They change the speed, never the target."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize
 
 from mortzoo._errors import InputError
 from mortzoo.inference.density import Density
 from mortzoo.inference.mode import FlatDirection, curvature, find_mode
+from mortzoo.inference.scale_effects import SURE, Transport, measure_transport
 from mortzoo.kernels.transport import TransportForward, TransportPullback
 
-_PROBE = 0.1  # how far a scale is moved, in its unconstrained units, to see what that does
 _LARGEST_MOVE = 1.5
 _MAX_ROUNDS = 15
 _ROUGH = 100  # twice the log density that a first climb may fall short by
-# The first serves directions in which the prior has no share. A force there is not Gaussian, and is kept bounded.
-_KNOTS = np.array([0.5, 1e-4, 1e-3, *special.expit(np.arange(-5, 3.5, 0.75)), 1])
-_WEIGHT_RATIO = 1.25
-_TAIL, _MOST_SKEW = 4.5, 0.75  # the standard deviations at which a skew is matched, and its limit
-_MOST_IN_A_GROUP = 1.15  # of a direction's precision, which is 1 but for errors of measurement
-
-
-@dataclass(frozen=True)
-class Transport:
-    """The constants of the map in `kernels.transport`."""
-
-    centre: np.ndarray
-    basis: np.ndarray
-    scale_basis: np.ndarray
-    skew: np.ndarray
-    exponent: np.ndarray
-    share: np.ndarray
-    drift: np.ndarray
-    knot: np.ndarray
-    pull: np.ndarray
-    group: np.ndarray
+_TAIL, _MOST_SKEW = 3, 0.7  # the standard deviations at which a skew is matched, and its limit
 
 
 class Whitened:
@@ -75,11 +55,11 @@ def whiten(density: Density) -> Whitened:
     """Alternate between the mode at fixed scales and the scales' Laplace-approximate marginal mode."""
     scales = density.scales()
     x, basis = first_climb(density), 0.01 * np.eye(scales.size)[~scales]
-    uncertainty = np.ones(scales.sum())
+    uncertainty = np.full(scales.sum(), SURE)
     with np.errstate(all="ignore"):
         for round_ in range(_MAX_ROUNDS):
             x, basis = _mode(density, x, basis)
-            whitened = Whitened(density, _transport(density, x, basis, scales, uncertainty))
+            whitened = Whitened(density, measure_transport(density, x, basis, scales, uncertainty))
             if not scales.any():
                 return whitened
             offset, scale_basis = _best_scales(whitened, int(scales.sum()))
@@ -117,83 +97,6 @@ def _mode(
         raise InputError(
             f"Neither the data nor the priors pin down {name}, so there is no posterior. Give it a proper prior."
         ) from None
-
-
-def _transport(
-    density: Density, x: np.ndarray, basis: np.ndarray, scales: np.ndarray, uncertainty: np.ndarray
-) -> Transport:
-    """Measure how each scale changes the curvature and the slope at the mode, and undo that."""
-    axes = np.eye(x.size)[scales]
-    count, size = len(axes), len(basis)
-    exponent, slopes, forces = np.full(count, -2.0), np.zeros((count, size, size)), np.zeros((count, size))
-    trace = np.trace(curvature(density, x, basis)[2]) if count else 0
-    for j, direction in enumerate(axes):
-        _, gradient_up, hessian_up = curvature(density, x + _PROBE * direction, basis)
-        _, gradient_down, hessian_down = curvature(density, x - _PROBE * direction, basis)
-        # Precision goes as exp(exponent·δ): −2 for a log sd, −1 for a log variance, 1 for a log precision.
-        measured = np.log((np.trace(hessian_up) - trace) / (trace - np.trace(hessian_down))) / _PROBE
-        if np.isfinite(measured):
-            exponent[j] = np.copysign(np.clip(abs(measured), 0.5, 3), measured)
-        span = 2 * np.sinh(exponent[j] * _PROBE) / exponent[j]
-        slopes[j] = np.nan_to_num((hessian_up - hessian_down) / span, posinf=0, neginf=0)
-        forces[j] = np.nan_to_num((gradient_up - gradient_down) / span, posinf=0, neginf=0)
-    shares = slopes / exponent[:, None, None]
-    rotation, own = _common_directions(shares, uncertainty) if count else (np.eye(size), forces)
-    group, share = _grouped(np.clip(own, 0, 1), exponent)
-    pull = np.reshape([*map(_mean_path, shares, forces)], (count, _KNOTS.size, size))
-    return Transport(
-        centre=x,
-        basis=np.vstack([rotation @ basis, axes]),
-        scale_basis=np.eye(count),
-        skew=np.zeros(count),
-        exponent=exponent,
-        share=share,
-        drift=(own - share) * exponent[:, None],
-        knot=_KNOTS,
-        pull=pull @ rotation.T,
-        group=group,
-    )
-
-
-def _grouped(share: np.ndarray, exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each scale's group, and the shares cut to a sum of one in a group.
-
-    Scales of separate terms add their precisions. Those whose shares overlap act on one term, and so multiply.
-    """
-    totals, group = np.zeros(share.shape), np.zeros(len(share), dtype=int)
-    for j in np.argsort(-np.abs(exponent), kind="stable"):
-        group[j] = np.argmax((totals + share[j]).max(axis=1) <= _MOST_IN_A_GROUP)
-        totals[group[j]] += share[j]
-    return group.max(initial=0) - group, share / np.maximum(totals[group], 1)
-
-
-def _common_directions(shares: np.ndarray, uncertainty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Directions that nearly diagonalise every scale's matrix, and the diagonals. The least certain have most say.
-
-    They are the eigenvectors of a weighted sum. Two scales of like weight would have their directions mixed, so
-    weights are kept apart. Opposite signs keep them further apart, unless the scales act on the same directions.
-    """
-    say, order = uncertainty**2, np.argsort(-uncertainty)
-    steps = _WEIGHT_RATIO ** np.arange(say.size)
-    weights, signs = np.empty(say.size), np.empty(say.size)
-    weights[order] = np.minimum.accumulate(say[order] * steps) / steps
-    signs[order] = (-1) ** np.arange(say.size)
-    candidates = []
-    for mixture in (weights, signs * weights)[: say.size]:
-        rotation = linalg.eigh(np.tensordot(mixture, shares, 1), driver="evd")[1].T
-        candidates.append((rotation, ((rotation @ shares) * rotation).sum(axis=-1)))
-    return max(candidates, key=lambda candidate: say @ (candidate[1] ** 2).sum(axis=1))
-
-
-def _mean_path(shares: np.ndarray, force: np.ndarray) -> np.ndarray:
-    """How the mode moves with one scale: its force, split over the knots by each direction's prior share.
-
-    Splitting linearly in 1/share keeps both the slope here and the limit at which the prior takes over.
-    """
-    values, vectors = linalg.eigh(shares, driver="evd")
-    knots, shared = _KNOTS[1:], values >= _KNOTS[1]
-    split = [np.interp(-1 / np.clip(values, knots[0], 1), -1 / knots, own) for own in np.eye(knots.size)]
-    return (np.vstack([~shared, shared * np.array(split)]) * (vectors.T @ force)) @ vectors.T
 
 
 def _best_scales(whitened: Whitened, count: int) -> tuple[np.ndarray, np.ndarray]:

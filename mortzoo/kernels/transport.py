@@ -40,7 +40,9 @@ _SHAPE = {
 }
 
 
-def _bent(scale_basis: np.ndarray, skew: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _bent(
+    scale_basis: np.ndarray, skew: np.ndarray, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """δ, and its first two derivatives in t."""
     t, width = scale_basis @ z, np.linalg.norm(scale_basis, axis=1)
     root = np.hypot(width, t)
@@ -92,7 +94,9 @@ class TransportPullback(Kernel):
     outputs: ClassVar = {"by_z": ("float64", ("z.size",))}
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        gradient, z, spread, carried, basis, scale_basis, skew, exponent, share, drift, knot, pull, group = inputs
+        gradient, z, spread, carried, basis, scale_basis, skew, exponent, share, drift, knot, pull, group = (
+            inputs
+        )
         free = spread.size
         by_w = basis @ gradient
         by_free = by_w[:free] * spread

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mortzoo as mz
+from mortzoo.inference.autoregressions import split_autoregressions
 from mortzoo.inference.density import Density
 from mortzoo.inference.loadings import weigh_loadings
 from mortzoo.inference.regressions import regress_indices
@@ -31,7 +32,9 @@ def test_the_new_coordinates_keep_the_posterior(model):
     """Their density is the plain one at the same parameters, times a Jacobian taken by differences."""
     graph, plain_graph = model.build(UNEVEN), model.build(UNEVEN)
     new, plain = (
-        Density(graph, None, [*weigh_loadings(graph), partial(regress_indices, faint=[1])]),
+        Density(
+            graph, None, [*weigh_loadings(graph), split_autoregressions, partial(regress_indices, faint=[1])]
+        ),
         Density(plain_graph),
     )
     natural = numpy_function([new._x], [*map(new.express, graph.free_RVs)])
@@ -72,5 +75,17 @@ def test_ages_without_deaths_do_not_slow_a_precise_fit():
     thinned = data.rate * (exposure := data.exposure.where(data.age < 77, 0.3))
     data = data.assign(exposure=exposure, deaths=thinned.copy(data=np.random.default_rng(0).poisson(thinned)))
     fit = mz.fit(mz.LeeCarter(likelihood="poisson"), data, seed=1, progress=False)
+    assert fit.diagnostics.converged
+    assert fit.idata.sample_stats["n_steps"].mean() < 16
+
+
+@pytest.mark.parametrize(
+    ("model", "population", "ages"),
+    [(mz.LeeCarter(likelihood="poisson"), 2e4, range(100)), (mz.APC(), 1e5, range(60, 90))],
+    ids=["a vanishing sigma", "cohorts that the data hardly see"],
+)
+def test_a_small_population_needs_few_steps(model, population, ages):
+    data = mz.simulate(population=population, ages=ages, years=range(2005, 2020))
+    fit = mz.fit(model, data, seed=1, progress=False)
     assert fit.diagnostics.converged
     assert fit.idata.sample_stats["n_steps"].mean() < 16

@@ -9,7 +9,8 @@ from scipy import stats
 import mortzoo as mz
 from mortzoo.distributions.log_normal_chain import LogNormalChain
 from mortzoo.inference.density import Density
-from mortzoo.inference.whitening import Transport, Whitened, whiten
+from mortzoo.inference.scale_effects import Transport
+from mortzoo.inference.whitening import Whitened, whiten
 from mortzoo.kernels.transport import TransportForward
 from mortzoo.models.evaluation import numpy_function
 from mortzoo.models.graph import axis
@@ -119,3 +120,22 @@ def test_a_vanishing_sd_undoes_the_pull_of_its_correlation():
     whitened = whiten(Density(graph))
     z = np.append(np.zeros(15), np.linalg.solve(whitened.transport.scale_basis, [-5, 1]))
     assert np.linalg.norm(whitened(z)[1][:15]) < 1
+
+
+def test_two_scales_of_one_effect_add_their_precisions():
+    with pm.Model() as graph:
+        first, second = (pm.LogNormal(name, 0, 0.5) for name in ("first", "second"))
+        pm.Normal("effect", 0, (first**-2 + second**-2) ** -0.5, shape=8)
+    whitened = whiten(Density(graph))
+    for scales in ([-3, -3], [3, 3], [-3, 3]):
+        z = np.append(np.random.default_rng(2).normal(size=8), scales)
+        np.testing.assert_allclose(whitened(z)[1][:8], -z[:8], atol=0.02)
+
+
+def test_a_skewed_scale_gets_the_tails_of_a_normal():
+    with pm.Model() as graph:
+        pm.Normal("effect", 0, pm.Gamma("scale", 2, 1), shape=3)
+    whitened = whiten(Density(graph))
+    scale = np.exp(whitened.unwhiten(np.array([[0, 0, 0, -3], [0, 0, 0, 3]]))[:, 0])
+    # In the log, a Gamma(2, 1) has the density s² exp(−s). With no bend, these would be −2.4 and −10.
+    np.testing.assert_allclose(2 * np.log(scale / 2) - (scale - 2), -4.5, atol=0.7)

@@ -36,6 +36,15 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(small):
 
 
 @SHORT
+def test_the_order_of_the_data_in_memory_changes_no_draw(small):
+    by_column = small.copy(data={name: np.asfortranarray(array) for name, array in small.items()})
+    fits = [
+        mz.fit(mz.LeeCarter(), data, draws=10, tune=20, seed=1, progress=False) for data in (small, by_column)
+    ]
+    assert fits[0].posterior.identical(fits[1].posterior)
+
+
+@SHORT
 def test_a_fit_needs_no_compiler(small, small_poisson_fit):
     with pytensor.config.change_flags(cxx=""):
         plain = mz.fit(small_poisson_fit.model, small, draws=200, tune=100, chains=2, seed=1, progress=False)

@@ -80,7 +80,7 @@ def test_smoothing_takes_the_noise_out_of_beta():
 
 
 def test_a_year_left_out_is_not_scored_and_its_index_is_uncertain():
-    fit = fitted("smooth")
+    fit = mz.fit(MODELS["smooth"], fitted("smooth").data, seed=1, progress=False)  # sds need the full length
     assert 2000 not in fit.idata.observed_data.year
     spread = fit.posterior.kappa.std(("chain", "draw"))
     assert spread.sel(year=2000) > 1.5 * spread.drop_sel(year=2000).max()
