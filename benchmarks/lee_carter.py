@@ -86,7 +86,7 @@ def main(peers):
             results = json.loads(out.read_text())
         for label, run in zip(("first", "cached"), results, strict=True):
             seconds, bulk, tail = run["seconds"], run["ess_bulk_min"], run["ess_tail_min"]
-            speed[name] = bulk / seconds
+            speed[name] = bulk / seconds, tail / seconds
             print(
                 f"| {name} | {label} | {seconds:.1f} | {run['rhat_max']:.3f} | {bulk:,.0f} | {tail:,.0f} | "
                 f"{bulk / seconds:,.1f} | {tail / seconds:,.1f} | {peak / 1e6:,.0f} | "
@@ -96,7 +96,8 @@ def main(peers):
     ours = speed.pop("mortzoo")
     for name, theirs in speed.items():
         target = 500 if name == "Stan" else 10
-        print(f"Cached, mortzoo has {ours / theirs:,.1f} times {name}'s bulk ESS a second (target {target}).")
+        bulk, tail = (mine / its for mine, its in zip(ours, theirs, strict=True))
+        print(f"Cached ESS a second, to {name}'s: bulk {bulk:,.1f} times, tail {tail:,.1f} (target {target}).")
     if missing:
         print(f"Not installed, and so not measured: {', '.join(missing)}.")
 

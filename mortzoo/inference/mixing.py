@@ -36,7 +36,7 @@ def _figures(draws: np.ndarray) -> np.ndarray:
     figures = np.array([rhat, _ess(scores), tail])
     # What cannot be computed has not been shown to converge.
     unknown = np.isnan(figures) | ~np.isfinite(draws).all(axis=(1, 2))
-    figures = np.where(unknown, [[np.inf], [0], [0]], figures)
+    figures = np.where(unknown, np.array([[np.inf], [0], [0]]), figures)
     return np.where(np.ptp(draws, axis=(1, 2)) == 0, np.nan, figures)
 
 

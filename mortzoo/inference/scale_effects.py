@@ -86,7 +86,8 @@ def _response(
     if roams:
         deep = probe(0, _DEPTH / response[0])
         response = deep if abs(deep[0] / response[0] - 1) < 0.1 and np.isfinite(deep[1]).all() else response
-    return response[0], *(np.nan_to_num(slope, posinf=0, neginf=0) for slope in response[1:])
+    slope, force = (np.nan_to_num(change, posinf=0, neginf=0) for change in response[1:])
+    return response[0], slope, force
 
 
 def _grouped(share: np.ndarray, exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
