@@ -97,7 +97,9 @@ def main(peers):
     for name, theirs in speed.items():
         target = 500 if name == "Stan" else 10
         bulk, tail = (mine / its for mine, its in zip(ours, theirs, strict=True))
-        print(f"Cached ESS a second, to {name}'s: bulk {bulk:,.1f} times, tail {tail:,.1f} (target {target}).")
+        print(
+            f"Cached ESS a second, to {name}'s: bulk {bulk:,.1f} times, tail {tail:,.1f} (target {target})."
+        )
     if missing:
         print(f"Not installed, and so not measured: {', '.join(missing)}.")
 

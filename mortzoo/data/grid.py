@@ -41,16 +41,17 @@ def to_grid(data: xr.Dataset, dims: Sequence[str] = ("age", "year")) -> xr.Datas
 
 def _checked_copy(grid: xr.Dataset) -> xr.Dataset:
     # One order in memory, since it sets the last bits of sums, and with them a seed's draws.
-    grid = grid.copy(deep=True, data={name: np.array(array, order="C") for name, array in grid.items()})
+    grid = grid.copy(
+        deep=True, data={name: np.array(array, float, order="C") for name, array in grid.items()}
+    )
     _check_cells(grid)
     return grid
 
 
 def _is_laid_out(data: xr.Dataset, dims: Sequence[str]) -> bool:
     arrays = data.variables
-    if any(
-        arrays[name].dims != tuple(dims) or arrays[name].dtype != float for name in ("deaths", "exposure")
-    ):
+    cells = arrays["deaths"], arrays["exposure"]
+    if any(array.dims != tuple(dims) or array.dtype.kind not in "iuf" for array in cells):
         return False
     if tuple(dims) != ("age", "year") or not all(dim in data.xindexes for dim in dims):
         return False

@@ -44,3 +44,14 @@ def test_li_lee_on_dutch_men_and_women(shared_data):
     )[0]
     common = (fit.posterior.beta.mean("age") * fit.posterior.kappa).mean(("chain", "draw"))
     assert women < np.polyfit(both.year, common, 1)[0] < men
+
+
+@pytest.mark.parametrize("model", [mz.APC(), mz.RenshawHaberman()], ids=lambda model: type(model).__name__)
+@pytest.mark.parametrize("sex", ["female", "male"])
+def test_cohort_models_on_luxembourg(shared_data, model, sex):
+    deaths, exposures = (
+        shared_data / "raw" / "hmd" / f"LUX.{kind}_1x1.txt" for kind in ("Deaths", "Exposures")
+    )
+    data = mz.read(deaths, exposures=exposures).sel(sex=sex, age=slice(55, 89), year=slice(1980, None))
+    fit = mz.fit(model, data, seed=1, progress=False)
+    assert fit.diagnostics.converged, fit.diagnostics

@@ -22,34 +22,44 @@ static double normal_quantile(double p) {
     return z;
 }
 
+static void exponentials(npy_intp n, const double *values, double *out) {
+#pragma omp simd
+    for (npy_intp i = 0; i < n; i++) out[i] = vector_exp(values[i]);
+}
+
 struct Sweep {
     typedef std::vector<double> Vector;
-    // Ages, values of kappa and groups; then where each block starts among the slots.
-    const npy_intp X, K, G, BETA, KAPPA, DRIFT, SIGMA, THETA, ROTATION, SHIFT, SIGMA_WALK, FACTOR_MOVE;
+    // Ages, values of kappa, that number padded to whole vectors, and groups; then where each block's slots start.
+    const npy_intp X, K, W, G, BETA, KAPPA, DRIFT, SIGMA, THETA, ROTATION, SHIFT, SIGMA_WALK, FACTOR_MOVE;
     double *state, *alpha, *beta, *kappa, *accepted, *tried;
     const npy_int64 *kind, *order;
-    const double *first, *second, *scale, *exposure, *jump, *slack;
-    // exp(beta kappa) now and as proposed, and the exposure times every other part of the rate.
-    Vector trend, proposed, weight;
+    const double *first, *second, *scale, *jump, *slack;
+    // Grids of width W, with no exposure in the padding: exp(beta kappa) now and as proposed, and the exposure
+    // times every other part of the rate.
+    Vector exposure, trend, proposed, weight;
     // Deaths by cell, by group and age, and by age; exposure times trend by group and age.
     Vector deaths, group_deaths, age_deaths, expected;
-    Vector by_age, trial, centre, gain_by_age, by_year, gain_by_year;
+    // exp(alpha), and each group's factors.
+    Vector level, factors;
+    Vector by_age, trial, centre, moment, lift, growth, gain_by_age, index, by_year, gain_by_year;
 
     Sweep(Doubles counts, Doubles exposures)
-        : X(counts.shape[1]), K(counts.shape[2]), G(counts.shape[0]), BETA(X), KAPPA(2 * X), DRIFT(KAPPA + K),
-          SIGMA(DRIFT + 1), THETA(SIGMA + 1), ROTATION(THETA + FACTORS * (X + 2)), SHIFT(ROTATION + X / 2),
-          SIGMA_WALK(SHIFT + 1), FACTOR_MOVE(SIGMA_WALK + 1), exposure(exposures.data), trend(X * K),
-          proposed(X * K), weight(X * K), deaths(X * K), group_deaths(G * X), age_deaths(X), expected(G * X),
-          by_age(X), trial(X), centre(X), gain_by_age(X), by_year(K), gain_by_year(K) {
+        : X(counts.shape[1]), K(counts.shape[2]), W((K + LANES - 1) / LANES * LANES), G(counts.shape[0]), BETA(X),
+          KAPPA(2 * X), DRIFT(KAPPA + K), SIGMA(DRIFT + 1), THETA(SIGMA + 1), ROTATION(THETA + FACTORS * (X + 2)),
+          SHIFT(ROTATION + X / 2), SIGMA_WALK(SHIFT + 1), FACTOR_MOVE(SIGMA_WALK + 1), exposure(G * X * W),
+          trend(X * W), proposed(X * W), weight(X * W), deaths(X * W), group_deaths(G * X), age_deaths(X),
+          expected(G * X), level(X), factors(G * X, 1), by_age(X), trial(X), centre(X), moment(X), lift(X), growth(X),
+          gain_by_age(X), index(W), by_year(W), gain_by_year(W) {
         for (npy_intp row = 0; row < G * X; row++) {
             age_deaths[row % X] += group_deaths[row] = sum(K, counts.data + row * K);
-            for (npy_intp k = 0; k < K; k++) deaths[row % X * K + k] += counts[row * K + k];
+            for (npy_intp k = 0; k < K; k++) deaths[row % X * W + k] += counts[row * K + k];
+            std::copy_n(exposures.data + row * K, K, &exposure[row * W]);
         }
     }
 
     // Where the log factors of group g start; their sigma and rho follow. Group 0 has none.
     npy_intp factor(npy_intp g) const { return THETA + (g - 1) * (X + 2); }
-    double factor_at(npy_intp g, npy_intp x) const { return g ? vector_exp(state[factor(g) + x]) : 1; }
+    double factor_at(npy_intp g, npy_intp x) const { return factors[g * X + x]; }
     double step(npy_intp slot) const { return scale[slot] * jump[slot]; }
 
     bool accept(npy_intp slot, double log_ratio) {
@@ -59,39 +69,40 @@ struct Sweep {
         return yes;
     }
 
-    void fill(Vector &grid, const double *loadings, const double *index) {
-        double *out = grid.data();
-        const npy_intp width = K, size = X * K;
-        for (npy_intp x = 0; x < X; x++) {
-            const double loading = loadings[x];
-            for (npy_intp k = 0; k < width; k++) out[x * width + k] = loading * index[k];
-        }
-#pragma omp simd
-        for (npy_intp i = 0; i < size; i++) out[i] = vector_exp(out[i]);
+    void fill(Vector &grid, const double *loadings, const double *values) {
+        std::copy_n(values, K, index.data());
+        for (npy_intp x = 0; x < X; x++)
+            for (npy_intp k = 0; k < W; k += LANES) AT(&grid[x * W + k]) = loadings[x] * AT(&index[k]);
+        exponentials(X * W, grid.data(), grid.data());
+    }
+
+    double row_dot(const double *a, const double *b) const {
+        Lanes total = {};
+        for (npy_intp k = 0; k < W; k += LANES) total += AT(a + k) * AT(b + k);
+        return across(total);
     }
 
     void sum_over_years() {
-        for (npy_intp row = 0; row < G * X; row++) expected[row] = dot(K, exposure + row * K, &trend[row % X * K]);
+        for (npy_intp g = 0; g < G; g++)
+            for (npy_intp x = 0; x < X; x++) expected[g * X + x] = row_dot(&exposure[(g * X + x) * W], &trend[x * W]);
     }
 
+    void refresh_level() { exponentials(X, alpha, level.data()); }
+    void refresh_factors(npy_intp g) { exponentials(X, state + factor(g), &factors[g * X]); }
+
     void weigh() {
-        const npy_intp width = K;
         for (npy_intp x = 0; x < X; x++) {
-            double *out = &weight[x * K];
-            const double level = vector_exp(alpha[x]), *own = exposure + x * K;
-            if (G == 1) {
-                for (npy_intp k = 0; k < width; k++) out[k] = level * own[k];
-                continue;
-            }
-            const double one = factor_at(1, x), two = factor_at(2, x), *in = own + X * K, *rest = in + X * K;
-#pragma omp simd
-            for (npy_intp k = 0; k < width; k++) out[k] = level * (own[k] + one * in[k] + two * rest[k]);
+            const double *own = &exposure[x * W], size = level[x];
+            const double one = G > 1 ? factor_at(1, x) : 0, two = G > 1 ? factor_at(2, x) : 0;
+            const npy_intp next = G > 1 ? X * W : 0;
+            for (npy_intp k = 0; k < W; k += LANES)
+                AT(&weight[x * W + k]) = size * (AT(own + k) + one * AT(own + next + k) + two * AT(own + 2 * next + k));
         }
     }
 
-    // The change in the log prior of alpha when it moves.
-    double alpha_gain(npy_intp x, double move) const {
-        if (kind[0] == PAPER) return first[x] * move - second[x] * vector_exp(alpha[x]) * (vector_exp(move) - 1);
+    // The change in the log prior of alpha when it moves, given exp(move).
+    double alpha_gain(npy_intp x, double move, double times) const {
+        if (kind[0] == PAPER) return first[x] * move - second[x] * level[x] * (times - 1);
         return -move * (alpha[x] - first[x] + move / 2) / square(second[x]);
     }
 
@@ -103,16 +114,18 @@ struct Sweep {
                 alpha[x] = jump[x] - std::log(second[x] + total);
                 continue;
             }
-            const double move = step(x), more = total * vector_exp(alpha[x]) * (vector_exp(move) - 1);
-            if (accept(x, age_deaths[x] * move - more + alpha_gain(x, move))) alpha[x] += move;
+            const double move = step(x), times = vector_exp(move), more = total * level[x] * (times - 1);
+            if (accept(x, age_deaths[x] * move - more + alpha_gain(x, move, times))) alpha[x] += move;
         }
+        refresh_level();
     }
 
-    // The likelihood's gain at one age from the proposed trend, with that age's level times exp(lift).
-    double row_gain(npy_intp x, double move, double lift) const {
-        const double *row = &weight[x * K];
-        return move * dot(K, &deaths[x * K], kappa) + lift * age_deaths[x] + dot(K, row, &trend[x * K]) -
-               vector_exp(lift) * dot(K, row, &proposed[x * K]);
+    // The fall in one age's expected deaths under the proposed trend, with that age's level multiplied by `times`.
+    double row_fall(npy_intp x, double times) const {
+        Lanes total = {};
+        for (npy_intp k = x * W; k < (x + 1) * W; k += LANES)
+            total += AT(&weight[k]) * (AT(&trend[k]) - times * AT(&proposed[k]));
+        return across(total);
     }
 
     void update_beta() {
@@ -124,9 +137,10 @@ struct Sweep {
         for (npy_intp x = 0; x < X; x++) trial[x] /= length;
         fill(proposed, trial.data(), kappa);
         double gain = 0;
-        for (npy_intp x = 0; x < X; x++) gain += row_gain(x, trial[x] - beta[x], 0) + first[BETA + x] * (trial[x] - beta[x]);
+        for (npy_intp x = 0; x < X; x++)
+            gain += (row_dot(&deaths[x * W], index.data()) + first[BETA + x]) * (trial[x] - beta[x]) + row_fall(x, 1);
         if (!accept(BETA, sum(X, trial.data()) > 0 ? gain : -INFINITY)) return;
-        std::copy(trial.begin(), trial.end(), beta);
+        std::copy_n(trial.data(), X, beta);
         trend.swap(proposed);
     }
 
@@ -136,15 +150,17 @@ struct Sweep {
     }
 
     void update_kappa() {
-        const npy_intp width = K;
         double *gain = gain_by_year.data(), *next = by_year.data();
-        for (npy_intp k = 0; k < K; k++) next[k] = kappa[k] + (k ? step(KAPPA + k) : 0), gain[k] = 0;
+        for (npy_intp k = 0; k < K; k++) next[k] = kappa[k] + (k ? step(KAPPA + k) : 0);
         fill(proposed, beta, next);
-        for (npy_intp x = 0; x < X; x++) {
-            const double *d = &deaths[x * K], *w = &weight[x * K], *now = &trend[x * K], *then = &proposed[x * K];
-            const double loading = beta[x], *here = kappa;
-#pragma omp simd
-            for (npy_intp k = 0; k < width; k++) gain[k] += d[k] * loading * (next[k] - here[k]) - w[k] * (then[k] - now[k]);
+        for (npy_intp k = 0; k < K; k++) index[k] = next[k] - kappa[k];
+        for (npy_intp k = 0; k < W; k += LANES) {
+            Lanes loaded = {}, fall = {};
+            for (npy_intp x = 0, cell = k; x < X; x++, cell += W) {
+                loaded += beta[x] * AT(&deaths[cell]);
+                fall += AT(&weight[cell]) * (AT(&trend[cell]) - AT(&proposed[cell]));
+            }
+            AT(gain + k) = loaded * AT(&index[k]) + fall;
         }
         // Odd years and then even ones, which the walk leaves independent of each other.
         for (npy_intp start = 1; start <= 2; start++)
@@ -152,7 +168,7 @@ struct Sweep {
                 const double move = next[k] - kappa[k];
                 if (!accept(KAPPA + k, gain[k] + walk_gain(k, move) + (k + 1 < K ? walk_gain(k + 1, -move) : 0))) continue;
                 kappa[k] = next[k];
-                for (npy_intp x = 0; x < X; x++) trend[x * K + k] = proposed[x * K + k];
+                for (npy_intp x = 0; x < X; x++) trend[x * W + k] = proposed[x * W + k];
             }
     }
 
@@ -209,13 +225,14 @@ struct Sweep {
     void update_factors(npy_intp g) {
         const npy_intp at = factor(g);
         double *path = state + at;
-        for (npy_intp x = 0; x < X; x++) by_age[x] = vector_exp(alpha[x]) * expected[g * X + x];
+        for (npy_intp x = 0; x < X; x++) by_age[x] = level[x] * expected[g * X + x];
         if (kind[at] == PAPER)
             for (npy_intp x = 0; x < X; x++) path[x] = std::max(jump[at + x] - std::log(second[at + x] + by_age[x]), -700.);
         if (kind[at] == OTHER) update_chain(g);
         if (kind[at + X]) update_chain_sigma(at);
         if (kind[at + X + 1]) update_chain_rho(at);
         for (int which = 0; which < FACTOR_MOVES; which++) move_chain(g, which);
+        refresh_factors(g);
     }
 
     void update_chain(npy_intp g) {
@@ -278,18 +295,17 @@ struct Sweep {
         }
         gain += chain_density(at, trial.data(), next_sigma, next_rho) - chain_density(at, path, sigma, rho);
         if (!accept(slot, which < 2 || within(at + X, next_sigma) ? gain + hastings(jacobian) : -INFINITY)) return;
-        std::copy(trial.begin(), trial.end(), path);
+        std::copy_n(trial.data(), X, path);
         path[X] = next_sigma, path[X + 1] = next_rho;
     }
 
     // Turn each of a random set of pairs of beta, while alpha keeps each age's mean log rate.
     void rotate_pairs() {
-        const npy_intp width = K;
-        for (npy_intp k = 0; k < K; k++) by_year[k] = square(kappa[k]);
+        for (npy_intp k = 0; k < K; k++) by_year[k] = square(index[k] = kappa[k]);
         for (npy_intp x = 0; x < X; x++) {
-            const double moment = dot(K, &deaths[x * K], kappa);
-            centre[x] = kind[0] ? moment / (age_deaths[x] + 1) : 0;
-            by_age[x] = dot(K, &deaths[x * K], by_year.data()) - centre[x] * moment + second[BETA];
+            moment[x] = row_dot(&deaths[x * W], index.data());
+            centre[x] = kind[0] ? moment[x] / (age_deaths[x] + 1) : 0;
+            by_age[x] = row_dot(&deaths[x * W], by_year.data()) - centre[x] * moment[x] + second[BETA];
             trial[x] = beta[x];
         }
         for (npy_intp pair = 0; pair < X / 2; pair++) {
@@ -301,9 +317,11 @@ struct Sweep {
             trial[i] = cosine * beta[i] - sine * beta[j], trial[j] = sine * beta[i] + cosine * beta[j];
         }
         fill(proposed, trial.data(), kappa);
+        for (npy_intp x = 0; x < X; x++) lift[x] = (beta[x] - trial[x]) * centre[x];
+        exponentials(X, lift.data(), growth.data());
         for (npy_intp x = 0; x < X; x++) {
-            const double move = trial[x] - beta[x], lift = -move * centre[x];
-            gain_by_age[x] = row_gain(x, move, lift) + first[BETA + x] * move + (kind[0] ? alpha_gain(x, lift) : 0);
+            gain_by_age[x] = (moment[x] + first[BETA + x]) * (trial[x] - beta[x]) + lift[x] * age_deaths[x] +
+                             row_fall(x, growth[x]) + (kind[0] ? alpha_gain(x, lift[x], growth[x]) : 0);
         }
         for (npy_intp pair = 0; pair < X / 2; pair++) {
             const npy_intp i = order[2 * pair], j = order[2 * pair + 1];
@@ -312,25 +330,28 @@ struct Sweep {
         if (!(sum(X, trial.data()) > 0)) return;
         for (npy_intp x = 0; x < X; x++) {
             if (trial[x] == beta[x]) continue;
-            alpha[x] -= (trial[x] - beta[x]) * centre[x];
+            alpha[x] += lift[x];
             beta[x] = trial[x];
-            std::copy_n(&proposed[x * K], width, &trend[x * K]);
+            std::copy_n(&proposed[x * W], W, &trend[x * W]);
         }
+        refresh_level();
     }
 
     // Shift all kappa but the first against alpha, which changes the first year's rates alone.
     void shift_kappa() {
         const double move = step(SHIFT);
         double gain = walk_gain(1, move);
+        for (npy_intp x = 0; x < X; x++) lift[x] = -beta[x] * move;
+        exponentials(X, lift.data(), growth.data());
         for (npy_intp x = 0; x < X; x++) {
-            const double lift = -beta[x] * move;
             double mean = 0;
-            for (npy_intp g = 0; g < G; g++) mean += factor_at(g, x) * exposure[(g * X + x) * K];
-            gain += deaths[x * K] * lift - mean * vector_exp(alpha[x]) * (vector_exp(lift) - 1) + alpha_gain(x, lift);
+            for (npy_intp g = 0; g < G; g++) mean += factor_at(g, x) * exposure[(g * X + x) * W];
+            gain += deaths[x * W] * lift[x] - mean * level[x] * (growth[x] - 1) + alpha_gain(x, lift[x], growth[x]);
         }
         if (!accept(SHIFT, gain)) return;
-        for (npy_intp x = 0; x < X; x++) alpha[x] -= beta[x] * move;
+        for (npy_intp x = 0; x < X; x++) alpha[x] += lift[x];
         for (npy_intp k = 1; k < K; k++) kappa[k] += move;
+        refresh_level();
         fill(trend, beta, kappa);
     }
 
@@ -365,6 +386,8 @@ static int gibbs(Doubles start, Integers kind, Doubles prior, Doubles scale, Dou
     sweep.accepted = accepted.data, sweep.tried = tried.data, sweep.kind = kind.data, sweep.scale = scale.data;
     sweep.first = prior.data, sweep.second = prior.data + slots;
     sweep.fill(sweep.trend, sweep.beta, sweep.kappa);
+    sweep.refresh_level();
+    for (npy_intp g = 1; g < sweep.G; g++) sweep.refresh_factors(g);
     for (npy_intp i = 0; i < count; i++) {
         sweep.jump = jump.data + i * slots, sweep.slack = slack.data + i * slots, sweep.order = order.data + i * sweep.X;
         sweep.run();
