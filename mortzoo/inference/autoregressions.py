@@ -5,13 +5,12 @@ Apart from the two ends, the squared innovations are (1 − rho)² times the squ
 density, which whitening can follow. The log of their ratio is rho's usual unconstrained value.
 """
 
-import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.transforms import IntervalTransform, LogTransform
+from pymc.logprob.transforms import LogTransform
 
 from mortzoo.inference.density import Density
-from mortzoo.models.evaluation import evaluate_constants
 from mortzoo.models.graph import notes
+from mortzoo.models.priors import support
 
 
 def split_autoregressions(density: Density) -> int:
@@ -30,11 +29,7 @@ def _plain_pair(density: Density, rho: str, sd: str) -> bool:
     graph = density.graph
     if not {rho, sd} <= density.places.keys():
         return False
-    bounded, logged = (graph.rvs_to_transforms[graph[name]] for name in (rho, sd))
-    if not (isinstance(bounded, IntervalTransform) and isinstance(logged, LogTransform)):
-        return False
-    bounds = zip(bounded.args_fn(*graph[rho].owner.inputs), (-1, 1), strict=True)
-    return density.values[rho].type.shape == density.values[sd].type.shape and all(
-        bound is not None and np.all(evaluate_constants(graph, pt.as_tensor(bound), None) == end)
-        for bound, end in bounds
-    )
+    with graph:
+        bounds = support(notes().priors[rho], rho)
+    logged = isinstance(graph.rvs_to_transforms[graph[sd]], LogTransform)
+    return logged and bounds == (-1, 1) and density.values[rho].type.shape == density.values[sd].type.shape

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import require_count
+from mortzoo.inference.coordinates import chain_starts
 from mortzoo.inference.density import Density
 from mortzoo.inference.diagnostics import diagnose
 from mortzoo.inference.method import Estimate, Job
-from mortzoo.inference.nuts import _starts
 from mortzoo.inference.parallel import run_chains
 from mortzoo.inference.whitening import whiten
 from mortzoo.models.evaluation import check_size
@@ -40,7 +40,7 @@ def cause_gibbs(job: Job, *, block_size: int = 12) -> Estimate:
     def logp(z: np.ndarray) -> float:
         return whitened(z)[0]
 
-    starts, steps = _starts(whitened, job), np.full((job.chains, len(blocks)), 0.8)
+    starts, steps = chain_starts(whitened, job), np.full((job.chains, len(blocks)), 0.8)
     runs: list[xr.Dataset] = []
     while True:
         warm_up, label = (0, "Drawing more") if runs else (tune, "Sampling")

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 from pymc.logprob.transforms import LogTransform
 
+from mortzoo._errors import InputError
 from mortzoo.distributions.knee import KneeTransform
 from mortzoo.inference.autoregressions import split_autoregressions
 from mortzoo.inference.density import Density
@@ -31,6 +32,22 @@ def whitened_posterior(job: Job, draws: int) -> Whitened:
     if faint := faint_indices(whitened):
         return whiten(Density(job.graph, start, [*changes, partial(regress_indices, faint=faint)]))
     return whitened
+
+
+def chain_starts(whitened: Whitened, job: Job) -> np.ndarray:
+    """A draw of the Gaussian approximation for each chain, pulled in until its density is sound."""
+    starts = np.random.default_rng(job.seed.spawn(1)[0]).standard_normal((job.chains, whitened.size))
+    floor = whitened(np.zeros(whitened.size))[0] - 50 - 2 * whitened.size
+    for start in starts:
+        for _ in range(60):
+            logp, gradient = whitened(start)
+            if logp > floor and np.isfinite(gradient).all():
+                break
+            start *= -0.7  # to the other side too, since the mode may lie on a bound
+        else:
+            # nutpie would crash the process.
+            raise InputError("The posterior has no finite density near its mode. Check the priors.")
+    return starts
 
 
 def soften_dispersion(graph: pm.Model) -> None:

@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from mortzoo._errors import ConvergenceWarning, InputError, require_choice, require_count, warn
 from mortzoo.inference.identification import unidentified
-from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.method import Estimate, Job, takes_reference
 from mortzoo.inference.parallel import available_cores
 from mortzoo.inference.result import Fit
 from mortzoo.models.graph import notes
@@ -153,7 +153,7 @@ def _estimator(model: Model, method: str) -> Callable[..., Estimate]:
 def _check_model(model: Model, reference: Any) -> None:
     if not isinstance(model, Model):
         raise InputError("The first argument must be a model, such as mz.LeeCarter() with its brackets.")
-    if reference is not None and "reference" not in inspect.signature(model.build).parameters:
+    if reference is not None and not takes_reference(model):
         raise InputError(f"{type(model).__name__} takes no reference population.")
     unsaved = [name for name, prior in model.priors.items() if isinstance(prior, UnsavedPrior)]
     if unsaved:

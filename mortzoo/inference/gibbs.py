@@ -6,10 +6,9 @@ from functools import partial
 import numpy as np
 
 from mortzoo._errors import InputError, require_count
-from mortzoo.inference.coordinates import soften_dispersion
+from mortzoo.inference.coordinates import chain_starts, soften_dispersion
 from mortzoo.inference.diagnostics import diagnose
 from mortzoo.inference.method import Estimate, Job
-from mortzoo.inference.nuts import _starts
 from mortzoo.inference.parallel import run_chains
 from mortzoo.inference.steps.plan import Plan
 from mortzoo.inference.steps.sweeps import Sweeper, Walker
@@ -46,7 +45,7 @@ def gibbs(job: Job, *, thin: int | None = None, extra_moves: bool = True) -> Est
         return np.array([points for points, _ in results]), [walker for _, walker in results]
 
     walkers = [sweeper.walker(np.random.default_rng(seed)) for seed in job.seed.spawn(job.chains)]
-    starts = plan.whitened.unwhiten(_starts(plan.whitened, job))
+    starts = plan.whitened.unwhiten(chain_starts(plan.whitened, job))
     if sweeper.blocks:
         # Compiled here once, and not in every process.
         sweeper.advance(starts[0].copy(), 1, sweeper.walker(np.random.default_rng(0)), tune=True)

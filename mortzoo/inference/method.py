@@ -1,5 +1,6 @@
 """What every method of inference is given, and what it gives back."""
 
+import inspect
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,10 @@ import xarray as xr
 
 from mortzoo.inference.diagnostics import Diagnostics
 from mortzoo.models.model import Model
+
+
+def takes_reference(model: Model) -> bool:
+    return "reference" in inspect.signature(model.build).parameters
 
 
 def build_graph(model: Model, data: xr.Dataset, reference: Any) -> pm.Model:

@@ -10,7 +10,7 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from mortzoo._errors import InputError
-from mortzoo.inference.coordinates import whitened_posterior
+from mortzoo.inference.coordinates import chain_starts, whitened_posterior
 from mortzoo.inference.diagnostics import diagnose
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.parallel import run_chains
@@ -55,7 +55,7 @@ def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
     for target in targets:
         may_restart = target != targets[-1]
         label = "Sampling again with smaller steps" if discarded else "Sampling"
-        run = sample(_starts(whitened, job), job.draws or _DRAWS, target, label)
+        run = sample(chain_starts(whitened, job), job.draws or _DRAWS, target, label)
         while not (may_restart and run.diverging.any()):
             posterior = whitened.density.posterior(whitened.unwhiten(run.z.values))
             diagnostics = diagnose(posterior, int(run.diverging.sum()), job.cores)
@@ -68,22 +68,6 @@ def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
             run = xr.concat([run, sample(run.z.values[:, -1], draws, target, "Drawing more")], "draw")
         discarded.append(int(run.diverging.sum()))
     raise AssertionError("the last target always returns")
-
-
-def _starts(whitened: Whitened, job: Job) -> np.ndarray:
-    """A draw of the Gaussian approximation for each chain, pulled in until its density is sound."""
-    starts = np.random.default_rng(job.seed.spawn(1)[0]).standard_normal((job.chains, whitened.size))
-    floor = whitened(np.zeros(whitened.size))[0] - 50 - 2 * whitened.size
-    for start in starts:
-        for _ in range(60):
-            logp, gradient = whitened(start)
-            if logp > floor and np.isfinite(gradient).all():
-                break
-            start *= -0.7  # to the other side too, since the mode may lie on a bound
-        else:
-            # nutpie would crash the process.
-            raise InputError("The posterior has no finite density near its mode. Check the priors.")
-    return starts
 
 
 def _chain(

@@ -98,7 +98,7 @@ def create_variable(prior: Any, name: str, dims: Dims) -> TensorVariable:
         ) from error
 
 
-def _support(prior: Any, name: str) -> tuple[float, float] | None:
+def support(prior: Any, name: str) -> tuple[float, float] | None:
     """The bounds of a variable of the current graph, where its prior makes them plain."""
     graph = pm.modelcontext(None)
     variable = graph[name]
@@ -120,7 +120,7 @@ def _support(prior: Any, name: str) -> tuple[float, float] | None:
 
 def require_positive(prior: Any, name: str) -> None:
     """Refuse a prior that plainly puts weight on negative values."""
-    if (support := _support(prior, name)) and support[0] < 0:
+    if (bounds := support(prior, name)) and bounds[0] < 0:
         raise InputError(
             f"{name} must be positive, but its prior {show(prior)} allows negative values. "
             "Try HalfNormal, Gamma, LogNormal or TruncatedNormal with lower=0."
@@ -129,7 +129,7 @@ def require_positive(prior: Any, name: str) -> None:
 
 def require_correlation(prior: Any, name: str) -> None:
     """Refuse a prior that plainly puts weight outside (−1, 1)."""
-    reach = np.abs(_support(prior, name) or 0).max()
+    reach = np.abs(support(prior, name) or 0).max()
     if reach > 1 or (reach == 1 and is_fixed(prior)):
         raise InputError(
             f"{name} must lie strictly between -1 and 1, but its prior {show(prior)} allows other values. "

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
+from ..risk.loss_lattice import round_up
 from ..risk.loss_law import LossLaw, levels
 
 _MOST_BARS = 200
@@ -49,9 +50,7 @@ def _bars(law: LossLaw, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Bands hold equally many of the points that can occur, or the outline would be a comb.
     step = max(int(np.gcd.reduce(np.flatnonzero(pmf))), 1)
     pmf = pmf[::step]
-    least = math.ceil(len(pmf) / _MOST_BARS)
-    power = 10 ** int(math.log10(least))
-    width = next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least)
+    width = int(round_up(math.ceil(len(pmf) / _MOST_BARS)))
     starts = np.arange(0, len(pmf) + width, width)
     heights = np.add.reduceat(law.pmf[first::step][: starts[-1]], starts[:-1])
     return heights, law.origin + law.unit * (first + step * (starts - 0.5))

@@ -12,6 +12,7 @@ import xarray as xr
 from mortzoo._errors import InputError, require_choice, require_count
 from mortzoo.data.grid import to_grid, usable
 from mortzoo.inference.fitting import _check_model, _estimator
+from mortzoo.inference.method import takes_reference
 from mortzoo.inference.result import Fit
 from mortzoo.models.model import Model
 from mortzoo.models.registry import zoo_name
@@ -111,10 +112,6 @@ def plan(
     if twice := [population for pair in scored if scored.count(pair) > 1 for population in pair[1:]]:
         raise InputError(f"Two populations are both called {twice[0]!r}.")
     return entries
-
-
-def takes_reference(model: Model) -> bool:
-    return "reference" in inspect.signature(model.build).parameters
 
 
 def _named_models(models: Any, settings: dict[str, Any]) -> dict[str, tuple[Model, dict[str, Any]]]:

@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._errors import InputError
 from ..data.sources import Source
 from ..inference.result import Fit
 from .liabilities import Contracts, Values
 from .loss_book import read_unit
-from .loss_law import LossLaw, levels
+from .loss_law import LossLaw, one_level
 from .outlook import Outlook
 from .portfolio import PortfolioLoss, Stakes
 from .valuation import Discount, Interest
@@ -58,8 +57,7 @@ def capital_requirement(
     parameter risk, the reserves follow each draw's parameters and its trend in that year. The book may mix
     insurances and annuities. Other arguments are those of `best_estimate` and `portfolio_loss`.
     """
-    if levels(p).ndim:
-        raise InputError(f"p must be a single probability here, not {p!r}.")
+    p = one_level(p)
     unit, discount = None if unit is None else read_unit(unit), Discount(interest)
     outlook = Outlook(fit, policies, year, draws, seed)
     contracts = Contracts(outlook, discount, closure)
@@ -77,7 +75,7 @@ def capital_requirement(
     outlook.warn_if_point_estimate()
     reserves = _known_after_a_year(values.on_survival, contracts.value(pinned=True))
     law = replace(stakes, on_survival=reserves).mixture(central)
-    return Capital(float(contracts.by_policy(values.mean).sum()), float(p), law, central)
+    return Capital(float(contracts.by_policy(values.mean).sum()), p, law, central)
 
 
 def _known_after_a_year(reserves: np.ndarray, pinned: Values) -> np.ndarray:

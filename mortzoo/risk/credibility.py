@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mortzoo._errors import InputError, require_count
+from mortzoo.data.limits import OLDEST_AGE
 from mortzoo.distributions.gamma_process import step_moments
 from mortzoo.inference import closed_form
 from mortzoo.inference.arg_filter import ArgPosterior
@@ -15,8 +16,6 @@ from mortzoo.inference.result import Fit
 from mortzoo.models.autoregressive_gamma import AutoregressiveGamma
 from mortzoo.models.poisson_gamma import PoissonGamma
 from mortzoo.models.relative import FactorModel
-
-_OLDEST = 150
 
 
 def require_model(fit: Fit, kind: type, names: str, what: str) -> Any:
@@ -37,9 +36,9 @@ def whole_ages(ages: ArrayLike) -> np.ndarray:
     values = np.atleast_1d(np.asarray(ages))
     sound = values.ndim == 1 and values.size and values.dtype.kind in "iuf"
     if not (
-        sound and np.isin(values, np.arange(_OLDEST + 1)).all() and np.unique(values).size == values.size
+        sound and np.isin(values, np.arange(OLDEST_AGE + 1)).all() and np.unique(values).size == values.size
     ):
-        raise InputError(f"The ages must be different whole numbers from 0 to {_OLDEST}.")
+        raise InputError(f"The ages must be different whole numbers from 0 to {OLDEST_AGE}.")
     return values.astype("int64")
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, require_choice
 from .loss_book import Book, read_book, read_unit
 from .loss_lattice import Sectors, lay_out, solve
-from .loss_law import LossLaw, levels
+from .loss_law import LossLaw, one_level
 from .loss_sensitivity import MEASURES, Tail
 
 
@@ -79,11 +79,9 @@ class LossDistribution(LossLaw):
 
     def _tail(self, p: float, measure: str) -> Tail:
         require_choice("measure", measure, MEASURES)
-        level, step = levels(p), self._step
-        if level.ndim:
-            raise InputError(f"p must be a single probability here, not {p!r}.")
-        point = int(self._point(level)) // step
-        return Tail(self._book, self._sectors, self.pmf[::step], self.unit * step, float(level), point)
+        level, step = one_level(p), self._step
+        point = int(self._point(np.array(level))) // step
+        return Tail(self._book, self._sectors, self.pmf[::step], self.unit * step, level, point)
 
 
 def loss_distribution(

@@ -146,9 +146,14 @@ def _refuse(book: Book, unit: float, step: int) -> NoReturn:
     needed = max(points(coarse) * coarse, width) / _COMFORTABLE_POINTS
     if not needed < largest * 1e6:
         raise InputError(f"{problem} No unit would do: check the rates and variances, which are enormous.")
-    power = 10.0 ** math.floor(math.log10(needed))
-    suggestion = next(power * digit for digit in (1, 2, 5, 10) if power * digit >= needed)
+    suggestion = round_up(needed)
     raise InputError(f"{problem} Try unit={suggestion:.12g}; amounts are rounded so that the mean is kept.")
+
+
+def round_up(value: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(value))
+    return next(power * digit for digit in (1, 2, 5, 10) if power * digit >= value)
 
 
 def solve(sectors: Sectors, length: int, method: str) -> tuple[np.ndarray, str]:

@@ -98,6 +98,12 @@ def levels(p: ArrayLike) -> np.ndarray:
     return level
 
 
+def one_level(p: float) -> float:
+    if (level := levels(p)).ndim:
+        raise InputError(f"p must be a single probability here, not {p!r}.")
+    return float(level)
+
+
 def _plain(values: np.ndarray) -> Any:
     return values if np.ndim(values) else float(values)
 

@@ -15,7 +15,7 @@ from scipy import fft, sparse
 
 from .._errors import InputError
 from .loss_book import Book, split
-from .loss_lattice import MOST_POINTS, Sectors, from_log_transform, lay_out, mix_over_factor, solve
+from .loss_lattice import MOST_POINTS, Sectors, from_log_transform, lay_out, mix_over_factor, round_up, solve
 from .loss_law import LossLaw, survival
 
 #: An automatic unit aims at this many points, and takes one that divides every amount up to twice as many.
@@ -69,7 +69,7 @@ class SignedBook:
         sides = self.on_lattice(unit)
         (up, above), (down, below) = sides.reaches
         if up + down > 2 * MOST_POINTS:
-            suggestion = _round_up(unit * 10 * min(up + down, 1e30) / MOST_POINTS)
+            suggestion = round_up(unit * 10 * min(up + down, 1e30) / MOST_POINTS)
             raise InputError(f"With unit={unit:.12g} the lattice is too long. Try unit={suggestion:.12g}.")
         return LossLaw(sides.pmf(int(up), int(down)), unit, self.sure - (down - 1) * unit, above + below)
 
@@ -149,9 +149,4 @@ def _choose_unit(book: Book) -> float:
     typical = math.sqrt(np.average(amounts**2, weights=book.rate))
     # Rounding adds about unit² / 6 for each death: from 0.002% to 0.7% of the variance between these limits.
     unit = min(max(typical / 100, reach / _POINTS), typical / 12.5)
-    return _round_up(max(unit, 8 * max(reach, largest * len(book.causes)) / MOST_POINTS))
-
-
-def _round_up(value: float) -> float:
-    power = 10.0 ** math.floor(math.log10(value))
-    return next(power * digit for digit in (1, 2, 5, 10) if power * digit >= value)
+    return round_up(max(unit, 8 * max(reach, largest * len(book.causes)) / MOST_POINTS))

@@ -13,7 +13,7 @@ from ..data.sources import Source
 from ..inference.result import Fit
 from .cohorts import distinct
 from .loss_book import Book, read_unit
-from .loss_law import LossLaw, levels, loss_mixture
+from .loss_law import LossLaw, loss_mixture, one_level
 from .loss_sensitivity import MEASURES
 from .loss_signed import SignedBook
 from .outlook import Deaths, Outlook
@@ -119,13 +119,11 @@ class PortfolioLoss(LossLaw):
         to the measure, which is "expected_shortfall" or "quantile".
         """
         require_choice("measure", measure, MEASURES)
-        parts, level = self._parts, levels(p)
-        if level.ndim:
-            raise InputError(f"p must be a single probability here, not {p!r}.")
+        parts, level = self._parts, one_level(p)
         groups = parts.book.get("group") if groups is None else groups
         if groups is not None and np.shape(groups) != (len(parts.book),):
             raise InputError(f"groups needs one label for each of the {len(parts.book):,} policies.")
-        by_factor = parts.signed.contributions(self, float(level), measure)
+        by_factor = parts.signed.contributions(self, level, measure)
         by_cause = by_factor[:, parts.loading.argmax(axis=1)] * parts.split[parts.signed.cell]
         table = pd.DataFrame(by_cause, parts.book.index, pd.Index(parts.causes, name="cause"))
         if parts.sure.any():
