@@ -12,6 +12,9 @@ import xarray as xr
 from mortzoo.inference.diagnostics import Diagnostics
 from mortzoo.models.model import Model
 
+# After a divergence the run is thrown away and made again with the next, more cautious, target.
+NUTS_TARGETS = (0.85, 0.95, 0.99, 0.998)
+
 
 def takes_reference(model: Model) -> bool:
     return "reference" in inspect.signature(model.build).parameters

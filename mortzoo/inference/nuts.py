@@ -12,13 +12,11 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from mortzoo._errors import InputError
 from mortzoo.inference.coordinates import chain_starts, whitened_posterior
 from mortzoo.inference.diagnostics import diagnose
-from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.method import NUTS_TARGETS, Estimate, Job
 from mortzoo.inference.parallel import run_chains
 from mortzoo.inference.whitening import Whitened
 
 _DRAWS, _MAX_DRAWS, _TUNE = 1000, 8000, 300
-# After a divergence the run is thrown away and made again with the next, more cautious, target.
-TARGETS = (0.85, 0.95, 0.99, 0.998)
 # Three such steps just pass half a turn. Longer ones would mirror a draw, and never change its distance.
 _LONGEST_STEP = 1.2
 #: ArviZ's name -> nutpie's.
@@ -40,7 +38,7 @@ def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     whitened = whitened_posterior(job, job.draws or _DRAWS)
     tune = job.tune or _TUNE
-    targets = TARGETS if target_accept is None else (target_accept,)
+    targets = NUTS_TARGETS if target_accept is None else (target_accept,)
 
     def sample(starts: np.ndarray, draws: int, target: float, label: str) -> xr.Dataset:
         seeds = [int(seed.generate_state(1)[0]) for seed in job.seed.spawn(job.chains)]

@@ -40,9 +40,9 @@ def measure_transport(
     axes = np.eye(x.size)[scales]
     count, size = len(axes), len(basis)
     exponent, slopes, forces = np.empty(count), np.empty((count, size, size)), np.empty((count, size))
-    here = curvature(density, x, basis)[2]
+    trace = np.trace(curvature(density, x, basis)[2]) if count else 0
     for j, axis in enumerate(axes):
-        exponent[j], slopes[j], forces[j] = _response(density, x, basis, axis, here, uncertainty[j] > SURE)
+        exponent[j], slopes[j], forces[j] = _response(density, x, basis, axis, trace, uncertainty[j] > SURE)
     shares = slopes / exponent[:, None, None]
     rotation, own = _common_directions(shares, uncertainty) if count else (np.eye(size), forces)
     group, share = _grouped(np.clip(own, 0, 1), exponent)
@@ -62,7 +62,7 @@ def measure_transport(
 
 
 def _response(
-    density: Density, x: np.ndarray, basis: np.ndarray, axis: np.ndarray, here: np.ndarray, roams: bool
+    density: Density, x: np.ndarray, basis: np.ndarray, axis: np.ndarray, trace: float, roams: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """A scale's exponent, and the slopes in it of the Hessian and the gradient.
 
@@ -74,7 +74,7 @@ def _response(
         offsets = first + gap * np.arange(3)
         low, high = offsets[offsets != 0]
         (_, g0, h0), (_, g1, h1) = (curvature(density, x + offset * axis, basis) for offset in (low, high))
-        traces = {0: np.trace(here), low: np.trace(h0), high: np.trace(h1)}
+        traces = {0: trace, low: np.trace(h0), high: np.trace(h1)}
         rises = np.diff([traces[offset] for offset in offsets])
         measured = np.log(rises[1] / rises[0]) / gap
         exponent = np.copysign(np.clip(abs(measured), 0.5, 3), measured) if np.isfinite(measured) else -2.0

@@ -55,7 +55,7 @@ def whiten(density: Density) -> Whitened:
     """Alternate between the mode at fixed scales and the scales' Laplace-approximate marginal mode."""
     scales = density.scales()
     x, basis = first_climb(density), 0.01 * np.eye(scales.size)[~scales]
-    uncertainty = np.full(scales.sum(), SURE)
+    uncertainty = np.full(scales.sum(), SURE)  # none is probed far out until its sd has been measured
     with np.errstate(all="ignore"):
         for round_ in range(_MAX_ROUNDS):
             x, basis = _mode(density, x, basis)
@@ -129,8 +129,10 @@ def _skews(whitened: Whitened, offset: np.ndarray, scale_basis: np.ndarray) -> t
             return 1 if whitened(np.concatenate([origin, offset + distance * step]))[0] > floor else -1
 
         near, far = _TAIL / 3, 3 * _TAIL
-        if height(near) < 0 or height(far) > 0:
-            return near if height(near) < 0 else far
+        if height(near) < 0:
+            return near
+        if height(far) > 0:
+            return far
         return optimize.bisect(height, near, far, xtol=0.05)
 
     steps = covariance / np.sqrt(np.diag(covariance))[:, None]  # one sd of a scale, which the others follow

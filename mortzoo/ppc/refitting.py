@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from mortzoo.inference.fitting import fit as fit_model
-from mortzoo.inference.nuts import TARGETS
+from mortzoo.inference.method import NUTS_TARGETS
 from mortzoo.inference.result import Fit
 
 
@@ -14,7 +14,7 @@ def fit_again(fit: Fit, *, progress: bool = False, **changes: Any) -> Fit:
     A fit that met the convergence standard is sampled until it is met again. Any other keeps its length.
     """
     given = replace(fit, **changes)
-    cautious = fit.method == "nuts" and fit.settings.get("target_accept", 0) > TARGETS[0]
+    cautious = fit.method == "nuts" and fit.settings.get("target_accept", 0) > NUTS_TARGETS[0]
     sampled = fit.method in ("nuts", "gibbs")
     return fit_model(
         given.model,

@@ -137,5 +137,5 @@ def test_a_skewed_scale_gets_the_tails_of_a_normal():
         pm.Normal("effect", 0, pm.Gamma("scale", 2, 1), shape=3)
     whitened = whiten(Density(graph))
     scale = np.exp(whitened.unwhiten(np.array([[0, 0, 0, -3], [0, 0, 0, 3]]))[:, 0])
-    # In the log, a Gamma(2, 1) has the density s² exp(−s). With no bend, these would be −2.4 and −10.
+    # In the log, a Gamma(2, 1) has the density s² exp(−s). With no bend, these would be −2.5 and −10.4.
     np.testing.assert_allclose(2 * np.log(scale / 2) - (scale - 2), -4.5, atol=0.7)

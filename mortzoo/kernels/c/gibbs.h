@@ -135,7 +135,7 @@ struct Sweep {
         for (npy_intp x = 0; x < X; x++) trial[x] = sign * (along * (beta[x] + (x ? 0 : sign)) - draw[x]);
         const double length = std::sqrt(dot(X, trial.data(), trial.data()));
         for (npy_intp x = 0; x < X; x++) trial[x] /= length;
-        fill(proposed, trial.data(), kappa);
+        fill(proposed, trial.data(), kappa);  // also leaves kappa, padded, in `index`
         double gain = 0;
         for (npy_intp x = 0; x < X; x++)
             gain += (row_dot(&deaths[x * W], index.data()) + first[BETA + x]) * (trial[x] - beta[x]) + row_fall(x, 1);
