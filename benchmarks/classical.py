@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import mortzoo as mz
 from mortzoo.data.grid import to_grid
-from mortzoo.models.point_estimate import poisson_lee_carter
+from mortzoo.models.components.bilinear_estimate import poisson_lee_carter
 
 REPLICATES, PEER_REPLICATES, REPEATS = 1000, 30, 30
 TARGET = 10

@@ -14,7 +14,7 @@ import numpy as np
 from measuring import SHARED
 
 import mortzoo as mz
-from mortzoo.ppc.workers import run_all
+from mortzoo.ppc.studies.workers import run_all
 
 MODELS = {
     "poisson": mz.LeeCarter(likelihood="poisson"),

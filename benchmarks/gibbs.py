@@ -16,8 +16,8 @@ import numpy as np
 import xarray as xr
 
 import mortzoo as mz
-from mortzoo.inference.steps.plan import Plan
-from mortzoo.inference.steps.sweeps import Sweeper
+from mortzoo.inference.lee_carter.gibbs.plan import Plan
+from mortzoo.inference.lee_carter.gibbs.sweeps import Sweeper
 
 TARGET, SWEEPS = 20, 200
 SAMPLERS = {

@@ -19,8 +19,8 @@ from peers import common, plain_pymc
 from pymc.blocking import DictToArrayBijection
 from pymc.initial_point import make_initial_point_fn
 
-from mortzoo.inference.density import Density
-from mortzoo.inference.whitening import whiten
+from mortzoo.inference.compiler.density import Density
+from mortzoo.inference.geometry.whitening import whiten
 
 CALLS = 500
 

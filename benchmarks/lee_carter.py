@@ -59,7 +59,7 @@ def measure(name, out):
     from arviz_base import dict_to_dataset
     from peers.common import PARAMETERS
 
-    from mortzoo.inference.diagnostics import diagnose
+    from mortzoo.inference.diagnostics.standard import diagnose
 
     warnings.simplefilter("ignore")
     rows = []

@@ -18,7 +18,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mortzoo.risk.loss import loss_distribution
+from mortzoo.risk.loss.distribution import loss_distribution
 
 LEVELS = [0.01, 0.1, 0.5, 0.9, 0.99]
 SCENARIOS = 50_000

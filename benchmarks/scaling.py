@@ -24,7 +24,7 @@ def timed_fit(model, data):
 
 
 def share_of_sampling():
-    from mortzoo.inference import nuts
+    from mortzoo.inference.samplers import nuts
 
     sampling, run_chains = [], nuts.run_chains
 

@@ -13,7 +13,7 @@ import xarray as xr
 from measuring import SHARED, benchmark_grid
 
 import mortzoo as mz
-from mortzoo.inference.density import Density
+from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.method import build_graph
 
 TARGET = 10

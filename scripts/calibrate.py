@@ -11,7 +11,7 @@ import xarray as xr
 
 import mortzoo as mz
 from mortzoo.models.registry import ZOO
-from mortzoo.ppc.calibration import LEVEL, RANKS, _tails, calibrate
+from mortzoo.ppc.calibration.ranks import LEVEL, RANKS, _tails, calibrate
 
 POPULATION = mz.simulate(population=1_000_000, ages=range(70, 78), years=range(1995, 2007))
 BOOK = mz.simulate(population=4_000, ages=range(70, 78), years=range(2004, 2007), seed=1)

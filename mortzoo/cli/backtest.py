@@ -73,7 +73,7 @@ def backtest(
     **reading: Any,
 ) -> None:
     """Score the models' forecasts against held-out years. Exits with 1 if some fits failed."""
-    from mortzoo.ppc.backtest_result import require_axes
+    from mortzoo.ppc.backtest.result import require_axes
 
     inputs = [*files, reading["exposures"], reading["rates"], reference, reference_exposures]
     check_outputs(written=[], figure=plot, read=inputs)

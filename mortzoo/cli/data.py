@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from . import source
+from mortzoo.cli import source
 
 
 def data(
@@ -31,7 +31,7 @@ def data(
     sheet: source.Sheet = None,
 ) -> None:
     """Read a file and print it as tidy CSV."""
-    from ..data.export import csv_text, tidy_frame  # pandas and xarray would slow down --help
+    from mortzoo.data.export import csv_text, tidy_frame  # pandas and xarray would slow down --help
 
     selection = source.read_any(
         file,

@@ -17,8 +17,8 @@ def demo(
 ) -> None:
     """Fit, compare and forecast a simulated population, and write plots and a report."""
     from mortzoo.data.export import csv_text, tidy_frame
-    from mortzoo.plots.report import write_page
-    from mortzoo.plots.report_findings import Findings
+    from mortzoo.plots.report.findings import Findings
+    from mortzoo.plots.report.page import write_page
 
     data = mz.simulate(seed=seed)[["deaths", "exposure"]]
     out.mkdir(parents=True, exist_ok=True)

@@ -24,7 +24,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def read_reference(file: Path | None, exposures: Path | None, years: str | None, sex: str | None) -> Any:
-    from mortzoo.inference.storage import is_fit_file
+    from mortzoo.inference.results.loading import is_fit_file
 
     if file is None or (file.is_file() and is_fit_file(file)):
         if exposures or years:

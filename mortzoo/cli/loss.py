@@ -78,8 +78,8 @@ def loss(
 ) -> None:
     """Print the law of a book's loss in one year, or its capital requirement."""
     from mortzoo.data.in_force import read_policies
-    from mortzoo.risk.loss_book import read_unit
-    from mortzoo.risk.loss_law import levels
+    from mortzoo.risk.loss.book import read_unit
+    from mortzoo.risk.loss.law import levels
 
     if capital != (interest is not None):
         raise InputError(
@@ -107,8 +107,8 @@ def loss(
     year = int(fit.data.year[-1]) + 1 if year is None else year
 
     # Imported only now, so that a bad option or policy is refused without waiting for PyMC.
-    from mortzoo.risk.capital import capital_requirement
-    from mortzoo.risk.portfolio import payment_laws
+    from mortzoo.risk.capital.payments import payment_laws
+    from mortzoo.risk.capital.requirement import capital_requirement
 
     first: dict[str, list[float]] = {}
     if capital:

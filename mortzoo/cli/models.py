@@ -10,7 +10,7 @@ import typer
 from mortzoo._errors import InputError, require_choice
 
 if TYPE_CHECKING:
-    from mortzoo.models.model import Model
+    from mortzoo.models.core.model import Model
 
 Likelihood = Annotated[
     str | None, typer.Option(metavar="NAME", help="Such as poisson, negbin or negbin_by_age.")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import InputError, require_choice
+from mortzoo._errors import InputError, require_choice
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,7 +72,7 @@ def read_any(
     `answers` are the options of `select`, and those of `read`:
     rates, exposure_type, rate_type, decimal, date_order, until, encoding and sheet.
     """
-    from ..data.reading import read  # pandas and xarray would slow down --help
+    from mortzoo.data.reading import read  # pandas and xarray would slow down --help
 
     selection = {name: answers.pop(name, None) for name in ("sex", "ages", "years", "population")}
     answers |= {"columns": pairs("--columns", columns), "codes": pairs("--codes", codes)}
@@ -89,7 +89,7 @@ def select(
     population: str | None = None,
 ) -> Any:
     """Apply --sex, --ages, --years and --population. A chosen label stays as a scalar coordinate."""
-    from ..data.labels import SEXES, key
+    from mortzoo.data.text.labels import SEXES, key
 
     sex = None if sex is None else SEXES.get(key(sex), sex)
     for name, label in {"sex": sex, "population": population}.items():

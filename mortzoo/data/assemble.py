@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, warn
-from . import limits
-from .answers import how
-from .export import age_label
-from .labels import is_total
-from .table import each
+from mortzoo._errors import InputError, warn
+from mortzoo.data import limits
+from mortzoo.data.export import age_label
+from mortzoo.data.text.answers import how
+from mortzoo.data.text.labels import is_total
+from mortzoo.data.text.table import each
 
 DIMS = ("age", "year", "sex", "cause", "population")
 EXPOSURES = ("exposure", "initial_exposure")

@@ -8,12 +8,12 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from . import limits
-from .headers import Meaning, axis_across, split_scale
-from .labels import SEXES, UNKNOWN, age_of, is_total, key, plain, year_of
-from .numbers import MISSING, WITHHELD, looks_numeric, numbers
-from .table import Table, each
+from mortzoo._errors import InputError, warn
+from mortzoo.data import limits
+from mortzoo.data.text.headers import Meaning, axis_across, split_scale
+from mortzoo.data.text.labels import SEXES, UNKNOWN, age_of, is_total, key, plain, year_of
+from mortzoo.data.text.numbers import MISSING, WITHHELD, looks_numeric, numbers
+from mortzoo.data.text.table import Table, each
 
 # In this order, since "death rates" and "initial exposure" hold the words of those after them.
 TITLE_WORDS = {

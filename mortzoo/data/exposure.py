@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from .._errors import InputError
-from .assemble import first_cell
+from mortzoo._errors import InputError
+from mortzoo.data.assemble import first_cell
 
 
 def initial_exposure(data: xr.Dataset) -> xr.DataArray:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import require_choice
-from . import limits
-from .answers import Answers, how
-from .headers import COMMON
-from .labels import key, synonyms
-from .numbers import looks_numeric, numbers
-from .sources import Source, read_table
-from .table import Table, each
+from mortzoo._errors import require_choice
+from mortzoo.data import limits
+from mortzoo.data.formats.sources import Source, read_table
+from mortzoo.data.text.answers import Answers, how
+from mortzoo.data.text.headers import COMMON
+from mortzoo.data.text.labels import key, synonyms
+from mortzoo.data.text.numbers import looks_numeric, numbers
+from mortzoo.data.text.table import Table, each
 
 HEADERS = COMMON | synonyms(
     amount="amounts sumassured suminsured faceamount facevalue benefit benefitamount deathbenefit",

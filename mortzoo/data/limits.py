@@ -1,6 +1,6 @@
 """How much reading accepts. Each limit is far above real use, and is checked before memory is spent."""
 
-from .._errors import InputError
+from mortzoo._errors import InputError
 
 FILE_BYTES = 200_000_000
 UNPACKED_BYTES = 400_000_000

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, warn
-from . import limits
-from .answers import how
-from .dates import date_of, dates
-from .labels import key, synonyms
-from .table import Table
+from mortzoo._errors import InputError, warn
+from mortzoo.data import limits
+from mortzoo.data.text.answers import how
+from mortzoo.data.text.dates import date_of, dates
+from mortzoo.data.text.labels import key, synonyms
+from mortzoo.data.text.table import Table
 
 DAY = np.timedelta64(1, "D")
 STATUSES = synonyms(

@@ -7,16 +7,17 @@ from typing import Any
 
 import xarray as xr
 
-from .._errors import InputError, require_choice, warn
-from . import quantities, wonder
-from .answers import Answers, how
-from .assemble import DIMS, EXPOSURES, assemble
-from .cells import stated_quantity, title_scale, to_cells
-from .headers import MORTALITY
-from .labels import key
-from .policies import is_policies, split_policies
-from .sources import Source, only, read_tables, require_chosen
-from .table import Table
+from mortzoo._errors import InputError, require_choice, warn
+from mortzoo.data import quantities
+from mortzoo.data.assemble import DIMS, EXPOSURES, assemble
+from mortzoo.data.cells import stated_quantity, title_scale, to_cells
+from mortzoo.data.formats import wonder
+from mortzoo.data.formats.sources import Source, only, read_tables, require_chosen
+from mortzoo.data.policies import is_policies, split_policies
+from mortzoo.data.text.answers import Answers, how
+from mortzoo.data.text.headers import MORTALITY
+from mortzoo.data.text.labels import key
+from mortzoo.data.text.table import Table
 
 HMD_TITLE = re.compile(r"(?P<country>[^\n]+?),\s+[^,\n]+\((?P<kind>period|cohort) \d+x\d+\)")
 WORDS = {"deaths": "deaths", "exposure": "exposures", "initial_exposure": "exposures", "m": "rates", "q": "q"}

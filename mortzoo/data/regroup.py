@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, require_count, warn
-from .assemble import spans
+from mortzoo._errors import InputError, require_count, warn
+from mortzoo.data.assemble import spans
 
 
 def group_ages(data: xr.Dataset, groups: int | Sequence[int]) -> xr.Dataset:

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import usable
-from mortzoo.inference.point import central_estimate
-from mortzoo.inference.result import Fit
+from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.point_estimates import central_estimate
 
 _LEVEL = 0.05
 _FEWEST = 10

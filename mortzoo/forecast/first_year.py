@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from mortzoo._errors import InputError, require_count
 from mortzoo.data.grid import report_dropped, to_grid, usable
-from mortzoo.models.point_estimate import poisson_lee_carter
+from mortzoo.models.components.bilinear_estimate import poisson_lee_carter
 
 
 def select_first_year(data: xr.Dataset, *, min_years: int = 20) -> pd.DataFrame:

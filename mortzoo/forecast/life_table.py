@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError
-from .schedule import Schedule, by_age
-from .tables import Tables, require_rates, warn_of_missing
+from mortzoo._errors import InputError
+from mortzoo.forecast.schedule import Schedule, by_age
+from mortzoo.forecast.tables import Tables, require_rates, warn_of_missing
 
 COLUMNS = {
     "mx": "central death rate",

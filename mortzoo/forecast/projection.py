@@ -8,8 +8,8 @@ import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import refuse_cells
-from mortzoo.inference.result import Fit
-from mortzoo.models.evaluation import check_size, evaluate, flat_draws, labelled
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.core.evaluation import check_size, evaluate, flat_draws, labelled
 
 MAX_HORIZON = 500
 #: How many paths a point estimate gives, unless told otherwise.

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, warn
-from .tables import age_groups, require_rates
+from mortzoo._errors import InputError, warn
+from mortzoo.forecast.tables import age_groups, require_rates
 
 
 def _rates_by_year(source: xr.DataArray | xr.Dataset, what: str) -> xr.DataArray:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, logit
 
-from .._errors import InputError, warn
+from mortzoo._errors import InputError, warn
 
 CLOSURES = ("kannisto", "constant")
 # Kannisto's law describes ages from 80; it is continued to an open group that next to nobody reaches.

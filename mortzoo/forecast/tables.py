@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, require_choice, require_count, warn
-from .schedule import (
+from mortzoo._errors import InputError, require_choice, require_count, warn
+from mortzoo.forecast.schedule import (
     CLOSURES,
     OLD_AGE,
     SPARSE_AGE,

@@ -7,8 +7,8 @@ import xarray as xr
 
 from mortzoo._errors import InputError, require_count
 from mortzoo.forecast.projection import forecast, future_exposure
-from mortzoo.inference.result import Fit
-from mortzoo.models.model import Model
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.core.model import Model
 
 #: Paths from each draw, and the fewest draws, for which a point estimate is repeated.
 _PATHS_A_DRAW, _FEWEST_DRAWS = 8, 4000

@@ -17,13 +17,13 @@ import xarray as xr
 from threadpoolctl import ThreadpoolController
 
 from mortzoo._errors import ConvergenceWarning, InputError, require_choice, require_count, warn
-from mortzoo.inference.identification import unidentified
+from mortzoo.inference.diagnostics.identification import unidentified
 from mortzoo.inference.method import Estimate, Job, takes_reference
-from mortzoo.inference.parallel import available_cores
-from mortzoo.inference.result import Fit
-from mortzoo.models.graph import notes
-from mortzoo.models.model import Model
-from mortzoo.models.priors import Priors, UnsavedPrior
+from mortzoo.inference.processes import available_cores
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.core.model import Model
+from mortzoo.models.core.notes import notes
+from mortzoo.models.core.priors import Priors, UnsavedPrior
 
 #: Method -> the class it serves -> "module:function" in this folder. The most specific class wins.
 #: Each function takes a Job, and its own options by keyword.

@@ -9,8 +9,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from mortzoo.inference.diagnostics import Diagnostics
-from mortzoo.models.model import Model
+from mortzoo.inference.diagnostics.standard import Diagnostics
+from mortzoo.models.core.model import Model
 
 # After a divergence the run is thrown away and made again with the next, more cautious, target.
 NUTS_TARGETS = (0.85, 0.95, 0.99, 0.998)

@@ -16,7 +16,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .kernel import Kernel
+from mortzoo.kernels.kernel import Kernel
 
 _RESCALE_BITS = 500
 

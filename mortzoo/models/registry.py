@@ -3,7 +3,7 @@
 from pkgutil import resolve_name
 
 from mortzoo._errors import require_choice
-from mortzoo.models.model import Model
+from mortzoo.models.core.model import Model
 
 #: Name -> "module:class" in this folder.
 ZOO = {

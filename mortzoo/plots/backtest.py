@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.plots.fans import new_axes, plain
-from mortzoo.ppc.backtest_result import Backtest
+from mortzoo.ppc.backtest.result import Backtest
 
 _PANELS = {
     "log_score": "Log score a cell (higher is better)",

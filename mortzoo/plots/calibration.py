@@ -7,7 +7,7 @@ from scipy import stats
 
 from mortzoo._errors import InputError
 from mortzoo.plots.fans import new_axes, plain
-from mortzoo.ppc.calibration import RANKS, Calibration, parameter_of
+from mortzoo.ppc.calibration.ranks import RANKS, Calibration, parameter_of
 
 
 def plot_calibration(result: Calibration) -> Figure:

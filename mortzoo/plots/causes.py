@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.export import age_labels
-from mortzoo.forecast.cause_weights import require_cause_fit
-from mortzoo.inference.result import Fit
-from mortzoo.models.cause_projection import rates_and_weights
+from mortzoo.inference.causes.weights import require_cause_fit
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.causes.projection import rates_and_weights
 from mortzoo.plots.fans import draw_fan, new_axes, plain
-from mortzoo.ppc.causes import thinned
+from mortzoo.ppc.checks.causes import thinned
 
 
 def plot_cause_shares(

@@ -11,11 +11,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import stats
 
 from mortzoo._errors import InputError
-from mortzoo.inference.result import Fit
-from mortzoo.models.cohorts import band_width
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.components.cohorts import band_width
 from mortzoo.plots.fans import figure_of, new_axes, plain
-from mortzoo.ppc.pit import loo_pit
-from mortzoo.ppc.residuals import KINDS, residuals
+from mortzoo.ppc.checks.pit import loo_pit
+from mortzoo.ppc.checks.residuals import KINDS, residuals
 
 
 def plot_residuals(

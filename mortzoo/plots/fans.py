@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mortzoo._errors import InputError
 from mortzoo.data.export import age_labels
-from mortzoo.inference.result import Fit
+from mortzoo.inference.results.fit import Fit
 
 _LEVELS = (0.95, 0.8, 0.5)
 

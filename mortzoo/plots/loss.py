@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
-from ..risk.loss_lattice import round_up
-from ..risk.loss_law import LossLaw, levels
+from mortzoo._errors import InputError
+from mortzoo.risk.loss.lattice import round_up
+from mortzoo.risk.loss.law import LossLaw, levels
 
 _MOST_BARS = 200
 _LINE_STYLES = (":", "-.", "--")

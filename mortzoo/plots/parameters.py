@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mortzoo.inference.result import Fit
+from mortzoo.inference.results.fit import Fit
 from mortzoo.plots.fans import draw_fan, new_axes, plain
 
 _RUNNING_AXES = ("year", "cohort", "age")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.grid import usable
-from mortzoo.inference.result import Fit
+from mortzoo.inference.results.fit import Fit
 from mortzoo.plots.fans import draw_fan, figure_of, new_axes, plain
 
 _SAMPLING = ("chain", "draw")

@@ -11,13 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mortzoo._errors import InputError
-from mortzoo.inference.refit import expectation
-from mortzoo.inference.result import Fit
-from mortzoo.models.cohorts import band_width
-from mortzoo.models.model import Model
+from mortzoo.inference.lee_carter.kappa_refit import expectation
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.components.cohorts import band_width
+from mortzoo.models.core.model import Model
 from mortzoo.plots.fans import draw_fan, figure_of, new_axes, plain
-from mortzoo.ppc.prior_predictive import prior_rates
-from mortzoo.ppc.sensitivity import PriorChoices, Quantity, draws_of, refit_priors
+from mortzoo.ppc.priors.predictive import prior_rates
+from mortzoo.ppc.priors.sensitivity import PriorChoices, Quantity, draws_of, refit_priors
 
 #: The axes stop here, however wild the prior.
 _RATE_LIMITS, _LONGEST_LIFE = (1e-8, 1e3), 150

@@ -12,9 +12,9 @@ from scipy import special
 from mortzoo._errors import InputError, require_count
 from mortzoo.data.grid import usable
 from mortzoo.distributions.deaths import SMALLEST_DISPERSION
-from mortzoo.inference.observed import observed_values, replicate
-from mortzoo.inference.result import Fit
-from mortzoo.models.evaluation import evaluate, flat_draws
+from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.observed import observed_values, replicate
+from mortzoo.models.core.evaluation import evaluate, flat_draws
 from mortzoo.ppc.laws import Binomial, Counts, Law, LogNormal, Tabulated
 
 #: The name of a random Op -> the law that its parameters stand for. The last three are PyMC's own.

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from mortzoo.cli import main
-from mortzoo.risk.capital import capital_requirement
-from mortzoo.risk.portfolio import portfolio_loss
+from mortzoo.risk.capital.payments import portfolio_loss
+from mortzoo.risk.capital.requirement import capital_requirement
 
 BOOK = """age,sex,amount,term,product,count,group
 80,m,50001,5,term,40,retail

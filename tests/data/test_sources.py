@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose
 from xarray.testing import assert_identical
 
 from mortzoo import InputError, MortzooWarning
-from mortzoo.data.answers import Answers
-from mortzoo.data.headers import COMMON
-from mortzoo.data.labels import synonyms
-from mortzoo.data.numbers import numbers
+from mortzoo.data.formats.sources import read_table
 from mortzoo.data.reading import read
-from mortzoo.data.sources import read_table
+from mortzoo.data.text.answers import Answers
+from mortzoo.data.text.headers import COMMON
+from mortzoo.data.text.labels import synonyms
+from mortzoo.data.text.numbers import numbers
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 from mortzoo.distributions.deaths import NegativeBinomialDeaths, PoissonDeaths
 from mortzoo.kernels.bilinear import CellDensities, NegativeBinomialBilinear
-from mortzoo.models.evaluation import numpy_function
+from mortzoo.models.core.evaluation import numpy_function
 
 DEATHS = np.array([0, 0.25, 1, 7.5, 130, 20_000.5])
 EXPOSURE = np.array([3, 40, 90, 1000, 12_000, 2e6])

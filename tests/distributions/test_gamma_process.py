@@ -6,9 +6,9 @@ from scipy import special, stats
 import mortzoo as mz
 from mortzoo.distributions.bessel_op import _COEFFICIENTS, ScaledBessel
 from mortzoo.distributions.gamma_process import AutoregressiveGammaProcess, LatentCounts
-from mortzoo.inference.density import Density
+from mortzoo.inference.compiler.density import Density
 from mortzoo.kernels.bessel_counts import BesselCounts
-from mortzoo.models.evaluation import NUMPY_MODE
+from mortzoo.models.core.evaluation import NUMPY_MODE
 from tests.books import assert_moments
 
 GAPS = np.array([1.0, 3, 1])

@@ -5,7 +5,7 @@ from scipy import stats
 
 import mortzoo as mz
 from mortzoo.distributions.smooth import SmoothLogNormal, SmoothNormal
-from mortzoo.models.evaluation import numpy_function
+from mortzoo.models.core.evaluation import numpy_function
 
 
 def covariance(length, order, sigma=2.0, roughness=0.5):

@@ -9,7 +9,7 @@ from scipy import special, stats
 import mortzoo as mz
 from mortzoo.distributions.bessel import log_scaled_bessel
 from mortzoo.distributions.sphere import PolarTransform
-from mortzoo.models.evaluation import numpy_function
+from mortzoo.models.core.evaluation import numpy_function
 from tests.support import numerical_gradient
 
 DIMENSIONS = [2, 3, 7, 50, 200]

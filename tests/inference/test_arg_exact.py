@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import mortzoo as mz
-from mortzoo.inference import arg_filter
-from mortzoo.inference.arg_filter import ArgPosterior
+from mortzoo.inference.portfolio import arg_filter
+from mortzoo.inference.portfolio.arg_filter import ArgPosterior
 from mortzoo.kernels.count_chain import CountCovariance, CountDraws, CountMessages
 from tests.books import TABLE, assert_moments, book, fit, totals
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.inference.arg_gibbs import LatentCountGibbs
-from mortzoo.models.evaluation import NUMPY_MODE
+from mortzoo.inference.portfolio.arg_gibbs import LatentCountGibbs
+from mortzoo.models.core.evaluation import NUMPY_MODE
 from tests.books import TABLE, assert_moments, book, fit, totals
 
 NU, RHO = 2.0, 0.7

@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 
 import mortzoo as mz
-from mortzoo.inference.bootstrap import deaths_with_residuals, deviance_residuals
+from mortzoo.inference.mle.bootstrap import deaths_with_residuals, deviance_residuals
 
 POISSON = mz.LeeCarter(likelihood="poisson")
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import special, stats
 
 import mortzoo as mz
-from mortzoo.inference.cause_gibbs import metropolis_chain
-from mortzoo.inference.cause_growth import best_growth
+from mortzoo.inference.causes.growth import best_growth
+from mortzoo.inference.samplers.block_metropolis import metropolis_chain
 from tests.causes import assert_same_fit, block_log_likelihoods, cause_fit, expected_deaths, simulate_causes
 
 MODEL = mz.CauseOfDeath(idiosyncratic="other")

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import mortzoo as mz
-from mortzoo.inference.autoregressions import split_autoregressions
-from mortzoo.inference.density import Density
-from mortzoo.inference.loadings import weigh_loadings
-from mortzoo.inference.regressions import regress_indices
-from mortzoo.models.evaluation import numpy_function
+from mortzoo.inference.compiler.density import Density
+from mortzoo.inference.geometry.autoregressions import split_autoregressions
+from mortzoo.inference.geometry.correlated_indices import regress_indices
+from mortzoo.inference.geometry.loadings import weigh_loadings
+from mortzoo.models.core.evaluation import numpy_function
 from tests.support import numerical_gradient
 
 #: The last ages have next to no deaths, and the first have thousands.

@@ -8,12 +8,12 @@ from scipy import stats
 
 import mortzoo as mz
 from mortzoo.distributions.log_normal_chain import LogNormalChain
-from mortzoo.inference.density import Density
-from mortzoo.inference.scale_effects import Transport
-from mortzoo.inference.whitening import Whitened, whiten
+from mortzoo.inference.compiler.density import Density
+from mortzoo.inference.geometry.scale_effects import Transport
+from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.kernels.transport import TransportForward
-from mortzoo.models.evaluation import numpy_function
-from mortzoo.models.graph import axis
+from mortzoo.models.core.evaluation import numpy_function
+from mortzoo.models.core.notes import axis
 from tests.support import numerical_gradient
 
 

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from mortzoo.inference.diagnostics import convergence_table, diagnose
+from mortzoo.inference.diagnostics.standard import convergence_table, diagnose
 
 
 def posterior(draws):

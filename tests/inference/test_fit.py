@@ -16,9 +16,9 @@ import xarray as xr
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.inference import nuts
-from mortzoo.inference.diagnostics import diagnose
-from mortzoo.inference.parallel import run_chains
+from mortzoo.inference.diagnostics.standard import diagnose
+from mortzoo.inference.processes import run_chains
+from mortzoo.inference.samplers import nuts
 from tests.support import assert_same_posterior
 
 SHORT = pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")

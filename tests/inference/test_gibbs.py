@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 import pytest
 
 import mortzoo as mz
-from mortzoo.inference.steps.plan import Plan
-from mortzoo.inference.steps.step import GibbsStep, gibbs_steps
+from mortzoo.inference.lee_carter.gibbs.plan import Plan
+from mortzoo.inference.lee_carter.gibbs.step import GibbsStep, gibbs_steps
 from tests.portfolios import QUICK, population, portfolio_of
 from tests.support import assert_same_posterior
 

@@ -9,8 +9,8 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 import mortzoo as mz
-from mortzoo.models.graph import axis
-from mortzoo.models.point_estimate import poisson_lee_carter
+from mortzoo.models.components.bilinear_estimate import poisson_lee_carter
+from mortzoo.models.core.notes import axis
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*left out of the likelihood")
 

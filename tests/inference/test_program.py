@@ -5,10 +5,10 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.tensor.elemwise import Elemwise
 
-from mortzoo.inference.gradient import gradient_program
-from mortzoo.inference.program import Program
+from mortzoo.inference.compiler.gradient import gradient_program
+from mortzoo.inference.compiler.tape_layout import Program
 from mortzoo.kernels.tape import FORMULAS
-from mortzoo.models.evaluation import numpy_function
+from mortzoo.models.core.evaluation import numpy_function
 from tests.support import numerical_gradient
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mortzoo as mz
-from mortzoo.inference.storage import FORMAT_VERSION
+from mortzoo.inference.results.loading import FORMAT_VERSION
 from mortzoo.models.registry import ZOO
 from scripts.freeze_fits import FOLDER, forecast_log_rates, results
 

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import mortzoo as mz
-from mortzoo.models import terms
+from mortzoo.models.components import terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortzoo.MortzooWarning")
 

@@ -11,9 +11,9 @@ import pytest
 from scipy import special, stats
 
 import mortzoo as mz
-from mortzoo.inference.steps.langevin import Langevin
-from mortzoo.inference.steps.plan import Plan
-from mortzoo.inference.steps.sweeps import Sweeper
+from mortzoo.inference.lee_carter.gibbs.langevin import Langevin
+from mortzoo.inference.lee_carter.gibbs.plan import Plan
+from mortzoo.inference.lee_carter.gibbs.sweeps import Sweeper
 from mortzoo.kernels.gibbs import GibbsSweeps
 from mortzoo.kernels.gibbs_layout import CHAIN_MOVES, FACTORS
 from mortzoo.kernels.kernel import has_compiler

@@ -9,12 +9,12 @@ import xarray as xr
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.forecast.cause_weights import cause_weights
-from mortzoo.inference.density import Density
-from mortzoo.inference.observed import pointwise_log_likelihood
+from mortzoo.inference.causes.weights import cause_weights
+from mortzoo.inference.compiler.density import Density
+from mortzoo.inference.results.observed import pointwise_log_likelihood
 from mortzoo.kernels.kernel import Kernel
-from mortzoo.models.evaluation import evaluate, numpy_function
-from mortzoo.models.trends import ArctanTrend, Trend
+from mortzoo.models.causes.trends import ArctanTrend, Trend
+from mortzoo.models.core.evaluation import evaluate, numpy_function
 from tests.causes import (
     arctan_trend,
     assert_same_fit,

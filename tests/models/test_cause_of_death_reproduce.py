@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import mortzoo as mz
-from mortzoo.forecast.cause_weights import cause_weights
-from mortzoo.ppc.causes import independence_test, risk_factor_test, serial_correlation_test
+from mortzoo.inference.causes.weights import cause_weights
+from mortzoo.ppc.checks.causes import independence_test, risk_factor_test, serial_correlation_test
 from tests.causes import assert_same_fit
 
 pytestmark = pytest.mark.reproduce

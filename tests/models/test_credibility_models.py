@@ -5,9 +5,9 @@ import xarray as xr
 from scipy import integrate, special, stats
 
 import mortzoo as mz
-from mortzoo.models.evaluation import evaluate, flat_draws
+from mortzoo.models.core.evaluation import evaluate, flat_draws
 from mortzoo.plots.portfolio import plot_deaths, plot_factors
-from mortzoo.risk.claims import predict_claims
+from mortzoo.risk.experience.claims import predict_claims
 from tests.books import TABLE, assert_moments, book, fit, totals
 
 ARG = mz.AutoregressiveGamma(nu=10, rho=0.9)

@@ -9,9 +9,9 @@ from statsmodels.tsa.statespace.tools import constrain_stationary_univariate
 import mortzoo as mz
 from mortzoo.distributions.reverting import BalancedAR, DetrendedAR, polynomials
 from mortzoo.distributions.series import ARMA
-from mortzoo.models.dynamics import ARIMA, PassingShocks, RandomWalk
-from mortzoo.models.evaluation import NUMPY_MODE, evaluate
-from mortzoo.models.graph import notes
+from mortzoo.models.components.dynamics import ARIMA, PassingShocks, RandomWalk
+from mortzoo.models.core.evaluation import NUMPY_MODE, evaluate
+from mortzoo.models.core.notes import notes
 from tests.family import detrended, truth
 
 DATA = truth("m7", years=np.arange(2000, 2012)).data()

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import mortzoo as mz
-from mortzoo.models.dynamics import ARIMA
-from mortzoo.models.family import AgeTerm, CohortTerm, FamilyModel, PeriodTerm
+from mortzoo.models.components.dynamics import ARIMA
+from mortzoo.models.components.family import AgeTerm, CohortTerm, FamilyModel, PeriodTerm
 from tests.family import truth
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")

@@ -9,9 +9,9 @@ from pytensor.graph.replace import vectorize_graph
 from scipy import optimize
 
 import mortzoo as mz
-from mortzoo.models.cohorts import cohort_cells, middle_ages
-from mortzoo.models.evaluation import NUMPY_MODE, numpy_function
-from mortzoo.models.graph import notes
+from mortzoo.models.components.cohorts import cohort_cells, middle_ages
+from mortzoo.models.core.evaluation import NUMPY_MODE, numpy_function
+from mortzoo.models.core.notes import notes
 from tests.family import truth
 
 FIVES = {"ages": np.arange(55, 90, 5), "years": np.arange(1988, 2010)}

@@ -7,9 +7,9 @@ from scipy import special, stats
 
 import mortzoo as mz
 from mortzoo.distributions.likelihoods import LIKELIHOODS
-from mortzoo.inference.fusion import fused_logp
+from mortzoo.inference.compiler.fusion import fused_logp
 from mortzoo.kernels.bilinear import CellDensities
-from mortzoo.models.evaluation import NUMPY_MODE, numpy_function
+from mortzoo.models.core.evaluation import NUMPY_MODE, numpy_function
 from tests.family import truth
 from tests.support import numerical_gradient
 

@@ -6,9 +6,9 @@ from scipy import special, stats
 
 import mortzoo as mz
 from mortzoo.forecast.variance import variance_split
-from mortzoo.inference.density import Density
-from mortzoo.models.evaluation import evaluate
-from mortzoo.models.point_estimate import poisson_lee_carter
+from mortzoo.inference.compiler.density import Density
+from mortzoo.models.components.bilinear_estimate import poisson_lee_carter
+from mortzoo.models.core.evaluation import evaluate
 from tests.portfolios import QUICK, TRUE_FACTOR, population, portfolio_of
 from tests.support import assert_same_posterior
 

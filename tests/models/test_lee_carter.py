@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.models.evaluation import NUMPY_MODE
+from mortzoo.models.core.evaluation import NUMPY_MODE
 from tests.support import assert_same_posterior
 
 SAMPLE = ("chain", "draw")

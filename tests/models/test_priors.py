@@ -6,7 +6,7 @@ import pytest
 
 import mortzoo as mz
 from mortzoo.distributions.prior import parse_prior
-from mortzoo.inference.density import Density
+from mortzoo.inference.compiler.density import Density
 from tests.support import assert_same_posterior
 
 

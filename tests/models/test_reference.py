@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 import mortzoo as mz
-from mortzoo.models.reference import reference_rates
-from mortzoo.risk.credibility import credibility
+from mortzoo.models.portfolio.reference import reference_rates
+from mortzoo.risk.experience.credibility import credibility
 from tests.books import POPULATION, QUIET, TABLE, book, fit, totals
 
 MODEL = mz.PoissonGamma(nu=10)

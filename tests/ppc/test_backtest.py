@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.ppc.scoring import crps, life_expectancy_error
+from mortzoo.ppc.backtest.scoring import crps, life_expectancy_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")
 

@@ -4,7 +4,7 @@ import pytest
 
 import mortzoo as mz
 from mortzoo.distributions.knee import KneeTransform
-from mortzoo.ppc.calibration import RANKS
+from mortzoo.ppc.calibration.ranks import RANKS
 
 GRID = mz.simulate(population=20_000, ages=range(70, 73), years=range(2000, 2005))
 SHORT = {"chains": 1, "draws": 95, "progress": False}

@@ -5,7 +5,7 @@ from statsmodels.api import OLS
 from statsmodels.stats.diagnostic import acorr_breusch_godfrey
 
 import mortzoo as mz
-from mortzoo.ppc.causes import (
+from mortzoo.ppc.checks.causes import (
     cross_covariance_test,
     independence_test,
     risk_factor_test,

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.ppc.pit import loo_pit
+from mortzoo.ppc.checks.pit import loo_pit
 from tests.checked import NU, QUIET, book, conjugate_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(not converged|approximation is rough)")

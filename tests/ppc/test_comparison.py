@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import mortzoo as mz
-from mortzoo.ppc.comparison import stacking_weights
+from mortzoo.ppc.comparison.ranking import stacking_weights
 from tests.checked import NU, book, conjugate_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Pareto|variance)")

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.ppc.likelihood_tests import likelihood_ratio_test, overdispersion_test
+from mortzoo.ppc.comparison.likelihood_tests import likelihood_ratio_test, overdispersion_test
 
 
 @pytest.fixture(scope="module")

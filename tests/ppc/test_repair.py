@@ -5,8 +5,8 @@ from scipy import stats
 
 import mortzoo as mz
 from mortzoo.cli.compare import compare as compare_command
-from mortzoo.models.graph import notes
-from mortzoo.ppc import criteria, repair
+from mortzoo.models.core.notes import notes
+from mortzoo.ppc.comparison import criteria, repair
 from tests.checked import NU, QUIET, book, conjugate_fit, own_fit
 from tests.portfolios import population, portfolio_of
 

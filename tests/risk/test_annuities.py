@@ -9,10 +9,10 @@ from scipy.optimize import brentq
 
 from mortzoo import InputError, MortzooWarning
 from mortzoo.forecast import tables
-from mortzoo.risk.annuities import annuity_value, insurance_value
-from mortzoo.risk.annuity_book import annuity_book
-from mortzoo.risk.indexed_annuities import indexed_annuity_value, indexed_start_annuity
-from mortzoo.risk.model_average import average_over_models
+from mortzoo.risk.annuities.book import annuity_book
+from mortzoo.risk.annuities.indexed import indexed_annuity_value, indexed_start_annuity
+from mortzoo.risk.annuities.model_average import average_over_models
+from mortzoo.risk.annuities.values import annuity_value, insurance_value
 
 AGES, YEARS = np.arange(65, 100), np.arange(2020, 2057)
 V = 1 / 1.03

@@ -5,8 +5,8 @@ import xarray as xr
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.risk.claims import predict_claims
-from mortzoo.risk.credibility import credibility, portfolio_factors
+from mortzoo.risk.experience.claims import predict_claims
+from mortzoo.risk.experience.credibility import credibility, portfolio_factors
 from tests.books import TABLE, assert_moments, book, fit, totals
 
 ARG = mz.AutoregressiveGamma(nu=6, rho=0.85)

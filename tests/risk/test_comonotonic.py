@@ -4,9 +4,9 @@ import xarray as xr
 from scipy import stats
 
 from mortzoo import InputError
-from mortzoo.risk.annuities import annuity_value
-from mortzoo.risk.comonotonic import comonotonic_law
-from mortzoo.risk.valuation import Discount, Payments
+from mortzoo.risk.annuities.comonotonic import comonotonic_law
+from mortzoo.risk.annuities.valuation import Discount, Payments
+from mortzoo.risk.annuities.values import annuity_value
 
 AGES = np.arange(65, 95)
 STEPS = AGES - 64

@@ -6,9 +6,9 @@ import xarray as xr
 
 import mortzoo as mz
 from mortzoo.forecast.life_table import life_expectancy
-from mortzoo.risk.annuities import annuity_value
-from mortzoo.risk.annuity_book import annuity_book
-from mortzoo.risk.lee_carter_quantiles import comonotonic_annuity, life_expectancy_quantiles
+from mortzoo.risk.annuities.book import annuity_book
+from mortzoo.risk.annuities.lee_carter_quantiles import comonotonic_annuity, life_expectancy_quantiles
+from mortzoo.risk.annuities.values import annuity_value
 
 LEVELS = [0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99]
 

@@ -12,8 +12,8 @@ from scipy import stats
 
 from mortzoo._errors import InputError, MortzooWarning
 from mortzoo.kernels import kernel
-from mortzoo.risk.loss import loss_distribution
-from mortzoo.risk.loss_law import loss_mixture
+from mortzoo.risk.loss.distribution import loss_distribution
+from mortzoo.risk.loss.law import loss_mixture
 
 both_methods = pytest.mark.parametrize("method", ["panjer", "fft"])
 pytestmark = pytest.mark.filterwarnings("error::mortzoo._errors.MortzooWarning", "error::RuntimeWarning")

@@ -4,7 +4,7 @@ from scipy import stats
 
 from mortzoo._errors import InputError
 from mortzoo.plots.loss import plot_loss
-from mortzoo.risk.loss import loss_distribution
+from mortzoo.risk.loss.distribution import loss_distribution
 
 
 @pytest.mark.parametrize(("mean", "amount"), [(0, 1), (0.01, 1), (4, 1000), (50_000, 1)])

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from mortzoo._errors import InputError
-from mortzoo.risk.loss import loss_distribution
+from mortzoo.risk.loss.distribution import loss_distribution
 
 both_measures = pytest.mark.parametrize("measure", ["expected_shortfall", "quantile"])
 

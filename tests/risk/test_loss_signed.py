@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.risk.loss_signed import SignedBook
+from mortzoo.risk.loss.signed import SignedBook
 
 
 def book(amount, intensity, variances, sure=0.0):

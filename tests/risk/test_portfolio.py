@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.risk.capital import capital_requirement
-from mortzoo.risk.liabilities import best_estimate
-from mortzoo.risk.outlook import Outlook
-from mortzoo.risk.portfolio import payment_laws, portfolio_loss
+from mortzoo.risk.capital.liabilities import best_estimate
+from mortzoo.risk.capital.outlook import Outlook
+from mortzoo.risk.capital.payments import payment_laws, portfolio_loss
+from mortzoo.risk.capital.requirement import capital_requirement
 
 CAUSES = ["cancer", "heart", "other"]
 LEVELS = np.array([0.005, 0.1, 0.5, 0.9, 0.995])

@@ -1,0 +1,232 @@
+"""A table freed of its titles, footers and empty rows, whose columns are found by meaning."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortzoo._errors import InputError, warn
+from mortzoo.data.export import plain_label
+from mortzoo.data.text.answers import Answers, how
+from mortzoo.data.text.headers import SEARCHED_ROWS, Meaning, Vocabulary, find_header, split_scale
+from mortzoo.data.text.labels import SEXES, is_total, key, plain, whole_number
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`rows` has the headers as columns and the file's row numbers as index.
+
+    A cell is trimmed text, "" if empty, or the number or date that a workbook or frame stored.
+    """
+
+    name: str
+    rows: pd.DataFrame
+    meanings: Sequence[Meaning]
+    answers: Answers
+    title: str = ""
+    footer: str = ""
+    part: str = ""
+    recognised: bool = True
+    separator: str | None = None
+    code_page: str | None = None
+
+    def get(self, name: str) -> pd.Series | None:
+        """The column with this meaning, if there is one."""
+        at = self.position(name)
+        return None if at is None else self.rows.iloc[:, at]
+
+    def require(self, name: str) -> pd.Series:
+        column = self.get(name)
+        if column is None:
+            raise self.lacks(name)
+        return column
+
+    def lacks(self, name: str) -> InputError:
+        return InputError(
+            f"{self.name} has no {name} column; its headers are {listed(self.rows.columns)}. "
+            f"If one of them is it, pass {how('columns', {name: 'HEADER'})}."
+        )
+
+    def position(self, name: str, sex: str | None = None) -> int | None:
+        headers = self.rows.columns
+        found = [at for at, meaning in enumerate(self.meanings) if (meaning.name, meaning.sex) == (name, sex)]
+        found = [at for at in found if key(headers[at]) == key(name)] or found
+        if len(found) > 1:
+            raise InputError(
+                f"{self.name} has several columns that could be {name}: {listed(headers[found])}. "
+                f"Give them different headers, and choose with {how('columns', {name: 'HEADER'})}."
+            )
+        return found[0] if found else None
+
+    def keep(self, rows: Any) -> "Table":
+        return replace(self, rows=self.rows[np.asarray(rows)])
+
+    def without_totals(self) -> "Table":
+        """For lists of records: drop a last row that starts with "Total"."""
+        last = [cell for cell in self.rows.iloc[-1] if cell != ""]
+        is_sum = is_total(last[0]) and len(self.rows) > 1
+        return replace(self, rows=self.rows.iloc[:-1]) if is_sum else self
+
+    def refuse(self, column: pd.Series, bad: Any, problem: str) -> None:
+        """If any cell is bad, raise an error that names the first one's row, column and content."""
+        hits = np.flatnonzero(bad)
+        if len(hits):
+            cell = column.iloc[hits[0]]
+            shown = "an empty cell" if cell == "" else shorten(cell)
+            header = f", column {shorten(column.name)}" if column.name else ""
+            more = f" ({len(hits):,} such rows)" if len(hits) > 1 else ""
+            raise InputError(f"{self.name}, row {column.index[hits[0]]}{header}{more}: {shown} {problem}")
+
+    def coded(self, column: pd.Series, name: str, words: Mapping[str, str]) -> np.ndarray:
+        """Each cell's meaning by `words` and the user's codes, None where it has none."""
+        known = dict(words)
+        # Codes for one column ("sex:1") come last, and so override codes for any ("1").
+        for code, meaning in sorted(self.answers.codes.items(), key=lambda pair: ":" in str(pair[0])):
+            scope, _, text = str(code).rpartition(":")
+            if scope in ("", name) and key(meaning) in words:
+                known[key(text)] = words[key(meaning)]
+        return each(column, lambda cell: known.get(key(cell)))
+
+    def sexes(self, column: pd.Series) -> np.ndarray:
+        sexes = self.coded(column, "sex", SEXES)
+        example = how("codes", {"1": "male", "2": "female"})
+        self.refuse(column, pd.isna(sexes), f"is not a sex. Say what the codes mean, as in {example}.")
+        return sexes
+
+    def names(self, column: pd.Series) -> np.ndarray:
+        """Free text, such as causes. Spellings that differ in case or spacing become the commonest one."""
+        self.refuse(column, column == "", "cannot be a label.")
+        spelled = pd.Series(each(column, _label), dtype=object)
+        usual: dict[str, str] = {}
+        for label, _ in sorted(spelled.value_counts().items(), key=lambda pair: (-pair[1], pair[0])):
+            usual.setdefault(plain(label), label)
+        doubtful = [label for label in usual.values() if not label.isascii()]
+        if self.code_page and doubtful:
+            warn(
+                f"{self.name} does not state its encoding and was read as {self.code_page}. "
+                f"If {doubtful[0]!r} looks wrong, pass {how('encoding', 'NAME')}."
+            )
+        return each(spelled, lambda label: usual[plain(label)])
+
+
+def _label(cell: object) -> str:
+    whole = None if isinstance(cell, str) else whole_number(cell)
+    text = plain_label(str(cell if whole is None else whole))
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def each(column: Any, function: Callable[[Any], Any], dtype: Any = object) -> np.ndarray:
+    """Apply a function to every cell, calling it once for each distinct one."""
+    codes, distinct = pd.factorize(np.asarray(column, dtype=object), use_na_sentinel=False)
+    return np.fromiter(map(function, distinct), dtype=dtype, count=len(distinct))[codes]
+
+
+def shorten(cell: object) -> str:
+    text = str(cell)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(items: Any, most: int = 12) -> str:
+    shown = [shorten(item) for item in list(items)[:most]]
+    return ", ".join(shown) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def _trim(cell: object) -> object:
+    if isinstance(cell, str):
+        return cell.strip()
+    return "" if pd.isna(cell) else cell
+
+
+def _trimmed(frame: pd.DataFrame) -> np.ndarray:
+    cells = np.empty(frame.shape, dtype=object, order="F")
+    for at in range(frame.shape[1]):
+        cells[:, at] = each(frame.iloc[:, at], _trim)
+    return cells
+
+
+def from_frame(frame: pd.DataFrame, name: str, vocabulary: Vocabulary, answers: Answers) -> Table:
+    """A table whose headers are known. Its rows keep the frame's own labels where those are numbers."""
+    by_number = pd.api.types.is_integer_dtype(frame.index)
+    across = sum(whole_number(header) is not None for header in frame.columns) > len(frame.columns) / 2
+    has_stub = any(meaning.name in ("age", "year") for meaning in vocabulary.meanings(list(frame.columns)))
+    if any(level is not None and level not in frame for level in frame.index.names) or (
+        across and not has_stub
+    ):
+        frame, by_number = frame.reset_index(allow_duplicates=True), False
+    headers = [" ".join(map(str, top)) if isinstance(top, tuple) else str(top) for top in frame.columns]
+    try:
+        cells = _trimmed(frame)
+    except TypeError as error:
+        raise InputError(f"{name} has cells that are not text, numbers or dates: {error}.") from error
+    rows = pd.DataFrame(cells, frame.index if by_number else None, headers, dtype=object)
+    rows = rows[(cells != "").any(axis=1)]
+    if rows.empty:
+        raise InputError(f"{name} has no rows.")
+    return Table(name, rows, vocabulary.meanings(headers), answers)
+
+
+def from_sheet(
+    sheet: pd.DataFrame, name: str, vocabulary: Vocabulary, answers: Answers, **facts: Any
+) -> Table:
+    """Find the table among the cells of a text file or worksheet, which are indexed by row number."""
+    cells = _trimmed(sheet)
+    filled = cells != ""
+    used = filled.any(axis=1)
+    cells, filled, numbers = cells[used], filled[used], sheet.index[used]
+    if not len(cells):
+        raise InputError(f"{name} is empty.")
+    comment = each(cells[:, 0], lambda cell: isinstance(cell, str) and cell.startswith(("# ", "```")), bool)
+    top, score = find_header(cells[:SEARCHED_ROWS].tolist(), vocabulary)
+    headers, start = _headers(cells, top)
+    end = len(cells)
+    while end > start and _is_note(cells[end - 1], filled[start].sum()):
+        end -= 1
+    body = np.zeros(len(cells), dtype=bool)
+    body[start:end] = True
+    body &= ~comment & (cells != cells[top]).any(axis=1)  # joined files repeat their header
+    columns = filled[body].any(axis=0) | filled[top]
+    headers = [header for header, kept in zip(headers, columns, strict=True) if kept]
+    rows = pd.DataFrame(cells[body][:, columns], numbers[body], headers, dtype=object)
+    joint = " " if facts.get("separator") == " " else ", "
+    title, footer = _prose(cells[:top], joint), _prose(cells[end:], joint)
+    return Table(
+        name, rows, vocabulary.meanings(headers), answers, title, footer, recognised=score > 0, **facts
+    )
+
+
+def _headers(cells: np.ndarray, top: int) -> tuple[list[str], int]:
+    """The headers, joined with a row of sexes above and of units below; and where the data start."""
+    headers = [str(cell) for cell in cells[top]]
+    if top and len({SEXES.get(key(cell)) for cell in cells[top - 1]} - {None}) > 1:
+        group = ""
+        for at, cell in enumerate(cells[top - 1]):
+            group = SEXES.get(key(cell), "") if cell != "" else group
+            headers[at] = f"{group} {headers[at]}".strip()
+    below = [str(cell) for cell in cells[top + 1]] if top + 1 < len(cells) else ["0"]
+    if any(re.search(r"\d", split_scale(plain(cell))[0]) for cell in below) or below[0].startswith("#"):
+        return headers, top + 1
+    for at, unit in enumerate(below):
+        if split_scale(plain(unit))[1] != 1 or key(unit) in SEXES:
+            headers[at] += f" ({unit})"
+    return headers, top + 2
+
+
+def _is_note(row: np.ndarray, usual_width: int) -> bool:
+    cells = [plain(cell) for cell in row if cell != ""]
+    if len(cells) > 1 and len(cells) >= usual_width:
+        return cells[0].startswith(("source:", "note:", "notes:", "# ", "* "))
+    # Digits between separators are a row of data that was typed with the wrong separator.
+    if re.search(r"\d\s*[;\t|]\s*\d|\d,\d+(\.\d+)?,|(?:(?<!\S)[\d.]+ ){2}", str(row[row != ""][0])):
+        return False
+    prose = re.search(r"[^\W\d]{2}.* .*[^\W\d]{2}|[^\W\d]:|^[-=*`_]{3}|^#", cells[0])
+    if len(cells) == 1:
+        return bool(prose or re.match(r"[^\W\d]", cells[0]))
+    return bool(prose) and not cells[0][0].isdigit() and sum(cell[0].isdigit() for cell in cells) < 2
+
+
+def _prose(rows: np.ndarray, joint: str) -> str:
+    return "\n".join(joint.join(str(cell) for cell in row if cell != "") for row in rows)

@@ -1,0 +1,1 @@
+"""Methods that serve the cause-of-death model."""

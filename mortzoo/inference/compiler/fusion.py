@@ -1,0 +1,116 @@
+"""Put a fused likelihood under a declarative graph, by recognising the terms of its predictor."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.subtensor import AdvancedSubtensor
+
+from mortzoo.models.core.evaluation import evaluate_constants
+from mortzoo.models.core.notes import Observation, notes
+
+# The work grows as the square of their number, and past this a looked-up table is quicker.
+_MOST_GROUPS = 8
+
+
+def fused_logp(graph: pm.Model) -> TensorVariable:
+    """The same density as ``graph.logp()``, with each noted observation computed by its kernel."""
+    noted = {name: _fused(graph, observation) for name, observation in notes(graph).observations.items()}
+    noted |= notes(graph).fused
+    plain = [variable for variable in graph.basic_RVs if variable.name not in noted]
+    fused = list(noted.values())
+    logp = graph.logp(plain + graph.potentials)
+    return pt.add(logp, *graph.replace_rvs_by_values(fused)) if fused else logp
+
+
+@dataclass
+class _Terms:
+    """A predictor as a sum. Rows run over every axis of the grid but the last, and columns over the last."""
+
+    levels: list[TensorVariable] = field(default_factory=list)
+    rows: list[TensorVariable] = field(default_factory=list)
+    columns: list[TensorVariable] = field(default_factory=list)
+    others: list[TensorVariable] = field(default_factory=list)
+
+
+def _operands(variable: TensorVariable, operation: type) -> list[TensorVariable]:
+    op = variable.owner and variable.owner.op
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, operation) and not _is_vector(variable):
+        return [operand for part in variable.owner.inputs for operand in _operands(part, operation)]
+    return [variable]
+
+
+def _is_row(variable: TensorVariable) -> bool:
+    return variable.type.broadcastable[-1]
+
+
+def _is_vector(variable: TensorVariable) -> bool:
+    return _is_row(variable) or all(variable.type.broadcastable[:-1])
+
+
+def _groups(term: TensorVariable, factors: list[TensorVariable]) -> int | None:
+    """For a product of an age and a year vector in each of a few groups, their number."""
+    columns = [factor for factor in factors if not _is_row(factor)]
+    if term.ndim != 3 or not all(column.type.broadcastable[1] for column in columns):
+        return None
+    groups = pt.mul(*columns).type.shape[0]
+    return groups if groups and groups <= _MOST_GROUPS else None
+
+
+def _split(predictor: TensorVariable) -> _Terms:
+    terms = _Terms()
+    for term in _operands(predictor, ps.Add):
+        factors = _operands(term, ps.Mul)
+        if _is_row(term):
+            terms.levels.append(term)
+        elif all(map(_is_vector, factors)):
+            rows = [factor for factor in factors if _is_row(factor)]
+            terms.rows.append(pt.mul(*rows) if rows else pt.ones((1,) * term.ndim))
+            terms.columns.append(pt.mul(*(factor for factor in factors if not _is_row(factor))))
+        elif groups := _groups(term, factors):
+            # A product within each group is one product a group, with loadings of zero in the others.
+            rows = pt.mul(*(factor for factor in factors if _is_row(factor)), np.ones((1, 1, 1)))
+            columns = pt.mul(*(factor for factor in factors if not _is_row(factor)))
+            terms.rows.extend(rows * own[:, None, None] for own in np.eye(groups))
+            terms.columns.extend(columns[group] for group in range(groups))
+        else:
+            terms.others.append(term)
+    return terms
+
+
+def _lookup(graph: pm.Model, others: list[TensorVariable], shape: tuple[int, ...]) -> tuple:
+    """What is not a product of vectors, as a table and each cell's place in it. A cohort term is one already."""
+    if not others:
+        return np.zeros(0), np.zeros((0, 0), dtype="int64")
+    node = others[0].owner
+    if len(others) == 1 and node and isinstance(node.op, AdvancedSubtensor) and len(node.inputs) == 2:
+        table, index = node.inputs[0], evaluate_constants(graph, node.inputs[1], otherwise=None)
+        if table.ndim == 1 and index is not None and index.dtype.kind == "i" and index.min() >= 0:
+            return table, np.broadcast_to(index, shape).reshape(-1, shape[-1]).astype("int64")
+    return pt.broadcast_to(pt.add(*others), shape).ravel(), np.arange(np.prod(shape)).reshape(-1, shape[-1])
+
+
+def _fused(graph: pm.Model, observation: Observation) -> TensorVariable:
+    shape = observation.deaths.shape
+    width, height = shape[-1], observation.deaths.size // shape[-1]
+
+    def by_row(variable: TensorVariable) -> TensorVariable:
+        return pt.broadcast_to(variable.squeeze(-1), shape[:-1]).ravel()
+
+    terms = _split(pt.atleast_Nd(observation.predictor, n=len(shape)))
+    level = by_row(pt.add(*terms.levels)) if terms.levels else np.zeros(height)
+    rows = pt.stack([by_row(row) for row in terms.rows]) if terms.rows else np.zeros((0, height))
+    columns = pt.stack([column.ravel() for column in terms.columns]) if terms.rows else np.zeros((0, width))
+    table, index = _lookup(graph, terms.others, shape)
+    log_parameter = np.zeros(1)
+    for parameter in observation.parameters:
+        log_parameter = pt.log(parameter.ravel() if all(parameter.type.broadcastable) else by_row(parameter))
+
+    kernel = observation.likelihood.kernel
+    deaths, exposure = observation.deaths.reshape(height, width), observation.exposure.reshape(height, width)
+    logp, *_ = kernel(level, rows, columns, table, log_parameter, index, deaths, exposure)
+    return logp + kernel.constant(deaths, exposure).sum()

@@ -1,0 +1,1 @@
+"""Whether a fit has converged, and whether its data identify it."""

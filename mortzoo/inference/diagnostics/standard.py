@@ -1,0 +1,89 @@
+"""The convergence standard, and what to try when a fit misses it."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from mortzoo.inference.diagnostics.mixing import mixing
+
+MAX_RHAT = 1.01
+MIN_ESS = 400
+_ARVIZ = (array_stats.rhat, array_stats.ess, partial(array_stats.ess, method="tail", prob=(0.05, 0.95)))
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The worst R-hat and effective sample sizes over every parameter, and the count of divergences.
+
+    Where they do not apply, as to a point estimate, the figures are NaN.
+    """
+
+    rhat_max: float
+    ess_bulk_min: float
+    ess_tail_min: float
+    divergences: int
+    converged: bool
+    #: The verdict in plain words, with what to try if it is bad.
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def entry_names(array: xr.DataArray) -> list[str]:
+    """A name such as ``alpha[65]`` for each entry of draws on (chain, draw, ...)."""
+    places = product(*(array[dim].values for dim in array.dims[2:]))
+    return [f"{array.name}[{', '.join(map(str, place))}]" if place else str(array.name) for place in places]
+
+
+def convergence_table(posterior: xr.Dataset, cores: int | None = None) -> dict[str, np.ndarray]:
+    """R-hat and both effective sample sizes, as rows, of every entry of every variable. A constant's are NaN."""
+    return {
+        str(name): mixing(array.values.reshape(*array.shape[:2], -1).transpose(2, 0, 1), cores)
+        for name, array in posterior.items()
+    }
+
+
+def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None) -> Diagnostics:
+    """Hold draws on (chain, draw, ...) against the standard."""
+    table = {
+        name: rows for name, rows in convergence_table(posterior, cores).items() if not np.isnan(rows).all()
+    }
+    if not table:
+        message = "Not converged: no parameter moved. Ask for more draws, or check the priors."
+        return Diagnostics(np.inf, 0, 0, divergences, False, message)
+
+    def worst(row: int, sign: int) -> tuple[float, str]:
+        name = max(table, key=lambda name: np.nanmax(sign * table[name][row]))
+        position = int(np.nanargmax(sign * table[name][row]))
+        figure, array = table[name][row, position], posterior[name]
+        if 0 < figure < np.inf and array.shape[0] > 1:  # ArviZ has the last word, where it has one
+            figure = _ARVIZ[row](array.values.reshape(*array.shape[:2], -1)[..., position].astype(float))
+        return float(figure), entry_names(array)[position]
+
+    (rhat, rhat_at), bulk, tail = worst(0, 1), worst(1, -1), worst(2, -1)
+    ess, ess_at = min(bulk, tail)
+    faults = []
+    if rhat > 1.1:
+        faults.append(
+            f"The chains disagree about {rhat_at} (R-hat {rhat:.2f}). Unless the run was very short, the data "
+            "may not identify this model: try more years or ages, tighter priors or a simpler model."
+        )
+    elif rhat > MAX_RHAT:
+        faults.append(f"R-hat is {rhat:.3f} for {rhat_at}, above {MAX_RHAT}: ask for more draws.")
+    if ess < MIN_ESS:
+        faults.append(
+            f"The effective sample size is {ess:.0f} for {ess_at}, below {MIN_ESS}: ask for more draws."
+        )
+    if divergences:
+        faults.append(
+            f"{divergences} transitions diverged, so part of the posterior may be missed: "
+            "try target_accept=0.99, or priors that keep scales away from zero."
+        )
+    figures = f"R-hat ≤ {rhat:.3f}, bulk ESS ≥ {bulk[0]:.0f}, tail ESS ≥ {tail[0]:.0f}, no divergences."
+    message = " ".join(["Not converged.", *faults]) if faults else f"Converged: {figures}"
+    return Diagnostics(rhat, bulk[0], tail[0], divergences, not faults, message)

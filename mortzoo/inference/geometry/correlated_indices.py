@@ -1,0 +1,60 @@
+"""Correlated indices in the coordinates of a regression of each later one on the first.
+
+In `sigma` and `correlation` the steps' precision is a tangle that whitening cannot follow. A residual sd is a
+plain scale, and a regression weight is a plain location. The first index carries the trend and is well known;
+a weight on one that is not would have its joint mode at infinity.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform
+
+from mortzoo.inference.compiler.density import Density
+from mortzoo.inference.geometry.whitening import Whitened
+
+_FAINT_SHARE = 0.65
+
+
+def regress_indices(density: Density, faint: Collection[int] = ()) -> Any:
+    """Let sigma's coordinates be log residual sds, and the first correlations' the weights. Gives the log Jacobian.
+
+    The steps and drift of the indices in `faint` become residuals too.
+    """
+    graph, values = density.graph, density.values
+    axes = [
+        graph.named_vars_to_dims.get(name) if name in values else None for name in ("sigma", "correlation")
+    ]
+    if axes != [("index",), ("pair",)] or not isinstance(
+        graph.rvs_to_transforms[graph["sigma"]], LogTransform
+    ):
+        return 0
+    steps = [f"{name}_step" for name in graph.coords["index"]]
+    later, first = len(steps) - 1, density.places["correlation"].start
+    density.locations[first : first + later] = True
+    log_sd, log_start = values["sigma"], density.at_start(values["sigma"])
+    log_unit = log_start[1:] - log_start[0] - np.log(2)
+    weight = values["correlation"][:later] * pt.exp(log_unit)
+    slope = weight * pt.exp(log_sd[0] - log_sd[1:])  # rho / √(1 − rho²)
+    log_total = log_sd[1:] + pt.log1p(pt.sqr(slope)) / 2
+    values["sigma"] = log_sd[1:].set(log_total)
+    values["correlation"] = values["correlation"][:later].set(2 * pt.arcsinh(slope))
+    if all(name in values for name in (*steps, "drift")) and values["drift"].ndim:
+        for j in faint:
+            values[steps[j]] += weight[j - 1] * values[steps[0]]
+            values["drift"] = values["drift"][j].inc(weight[j - 1] * values["drift"][0])
+    return (np.log(2) + log_unit + log_sd[0] - log_total).sum()
+
+
+def faint_indices(whitened: Whitened) -> list[int]:
+    """The later indices whose steps are known more from the first than from the data.
+
+    Weight × first step is then a curved ridge, unless the residuals are sampled. For others the reverse holds.
+    """
+    density = whitened.density
+    coordinates, place = np.flatnonzero(density.scales()), density.places["sigma"]
+    shares = whitened.transport.share[(place.start <= coordinates) & (coordinates < place.stop)].sum(axis=1)
+    steps = len(density.graph.coords.get("year_step", ()))
+    return [j for j, share in enumerate(shares) if j and share > _FAINT_SHARE * steps]

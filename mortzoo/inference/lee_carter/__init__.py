@@ -1,0 +1,1 @@
+"""Methods that serve Lee-Carter and the models built on it."""

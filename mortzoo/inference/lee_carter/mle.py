@@ -1,0 +1,101 @@
+"""Maximum likelihood for the plain Lee-Carter model, without building its graph."""
+
+from dataclasses import fields, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from mortzoo.inference.mle.counts import Sample, Solution, settled
+from mortzoo.kernels.bilinear import FEWEST_DEATHS
+from mortzoo.models.components.bilinear_estimate import Bilinear, climb, rough_estimate
+from mortzoo.models.core.model import Model
+from mortzoo.models.population.lee_carter import LeeCarter
+
+_MAX_ROUNDS = 50
+
+
+def is_plain(model: Model) -> bool:
+    """One term, a Gaussian random walk, and no edited prior, which could fix or bound a parameter."""
+    if type(model) is not LeeCarter or getattr(model.priors, "edited", None):
+        return False
+    default = _default(model.likelihood, model.constraint)
+    return all(
+        getattr(model, f.name) == getattr(default, f.name) for f in fields(model) if f.name != "priors"
+    )
+
+
+@cache
+def _default(likelihood: str, constraint: str) -> LeeCarter:
+    return LeeCarter(likelihood=likelihood, constraint=constraint)
+
+
+class LeeCarterSolver:
+    """A `Solver` for grids with data at every age and in every year."""
+
+    def __init__(self, model: LeeCarter, data: xr.Dataset, sample: Sample) -> None:
+        self.sample, self._constraint, self._data = sample, model.constraint, data
+        self._jump_off = model.constraint == "jump_off"
+
+    def solve(self, sample: Sample, start: Solution | None = None) -> Solution:
+        alpha = sample.crude()[:, -1] if self._jump_off else None
+        parameter = start.parameter if start else np.full(sample.groups.max() + 1, 0.01)
+        if sample.family == "normal" and sample.deaths.min() >= FEWEST_DEATHS:
+            point = self._decomposed(sample.crude())
+            return Solution(
+                point, point.predictor(), sample.best_parameter(point.predictor(), parameter), True
+            )
+        point = start.point if start else rough_estimate(sample.deaths, sample.exposure, alpha)
+        if alpha is not None:
+            point = Bilinear(alpha, point.beta, point.kappa - point.kappa[-1])
+        for _ in range(_MAX_ROUNDS):
+            # The predictor and the dispersion are orthogonal, so turns between them end soon.
+            point, reached = climb(partial(sample.cells, parameter=parameter), point, jump_off=self._jump_off)
+            predictor, done = point.predictor(), True
+            if sample.likelihood.priors:
+                parameter, done = settled(sample, predictor, parameter)
+            if done or not reached:
+                break
+        return Solution(point, predictor, parameter, reached and done)
+
+    def through(self, predictor: np.ndarray, near: Solution) -> Solution:
+        return replace(near, point=self._decomposed(predictor), predictor=predictor)
+
+    def count(self, solution: Solution) -> float:
+        ages, years = self.sample.deaths.shape
+        return 2 * ages + years - 2 + (solution.parameter.size if self.sample.likelihood.priors else 0)
+
+    def posterior(self, solutions: list[Solution]) -> xr.Dataset:
+        alpha, beta, kappa = map(np.array, zip(*(self._constrained(s.point) for s in solutions), strict=True))
+        steps, likelihood = np.diff(kappa), self.sample.likelihood
+        named: dict[str, tuple[Any, ...]] = {
+            "alpha": (alpha, "age"),
+            "beta": (beta, "age"),
+            "drift": (steps.mean(axis=1),),
+            "sigma": (steps.std(axis=1),),
+            "kappa_step": (steps, "year_step"),
+            "kappa": (kappa, "year"),
+        }
+        if self._constraint != "sphere":
+            named["beta_raw"] = beta / np.linalg.norm(beta, axis=1, keepdims=True), "age"
+        for name in likelihood.priors:
+            values = np.array([solution.parameter for solution in solutions])
+            named[name] = (values, likelihood.dims) if likelihood.dims else (values[:, 0],)
+        ages, years = (self._data.variables[dim].values for dim in ("age", "year"))
+        return xr.Dataset(
+            {name: (("chain", "draw", *dims), values[None]) for name, (values, *dims) in named.items()},
+            {"chain": [0], "draw": np.arange(len(alpha)), "age": ages, "year_step": years[1:], "year": years},
+        )
+
+    def _decomposed(self, predictor: np.ndarray) -> Bilinear:
+        """The nearest bilinear predictor in least squares, by the singular value decomposition."""
+        alpha = predictor[:, -1] if self._jump_off else predictor.mean(axis=1)
+        left, sizes, right = linalg.svd(predictor - alpha[:, None], full_matrices=False)
+        return Bilinear(alpha, left[:, 0], sizes[0] * right[0])
+
+    def _constrained(self, point: Bilinear) -> Bilinear:
+        if self._constraint == "sphere":
+            return point.on_sphere()
+        return point.constrained(point.beta.sum(), point.kappa[-1] if self._jump_off else point.kappa.mean())

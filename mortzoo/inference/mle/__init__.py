@@ -1,0 +1,1 @@
+"""Maximum likelihood for any graph, and its bootstraps."""

@@ -1,0 +1,162 @@
+"""Gibbs sampling of `AutoregressiveGamma` with its latent counts, as a PyMC step and as method="gibbs"."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_value_vars_from_user_vars
+from scipy import linalg
+
+from mortzoo._errors import InputError, require_count
+from mortzoo.distributions.gamma_process import SMALLEST_FACTOR, coupling
+from mortzoo.inference.diagnostics.standard import diagnose
+from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.portfolio import closed_form
+from mortzoo.inference.processes import run_chains
+from mortzoo.kernels.bessel_counts import BesselCounts
+from mortzoo.models.core.evaluation import evaluate, evaluate_constants
+from mortzoo.models.core.notes import notes
+from mortzoo.models.portfolio.autoregressive_gamma import AutoregressiveGamma
+
+_DRAWS, _MAX_DRAWS, _TUNE = 1000, 8000, 100
+_MAX_SWEEPS = 100
+
+
+class LatentCountGibbs(BlockedStep):
+    """Draws `count` given `theta` (Bessel) and `theta` given `count` (gamma), `sweeps` times a step.
+
+    It serves the graph of ``AutoregressiveGamma(nu=..., rho=..., latent_counts=True)``, with numbers for
+    `nu` and `rho`. By default `sweeps` is what the slowest pattern across ages needs to half forget itself.
+    """
+
+    name = "latent_count_gibbs"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"sweeps": (int, [])}
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        sweeps: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        graph = pm.modelcontext(model)
+        nu, rho, deaths, expected = _read_graph(graph)
+        own = [graph.rvs_to_values[graph[name]] for name in ("theta", "count") if name in graph.named_vars]
+        if not blocked or (vars is not None and set(get_value_vars_from_user_vars(vars, graph)) != set(own)):
+            raise InputError("LatentCountGibbs updates theta and count together, and nothing else.")
+        self.vars, self.rng = own, np.random.default_rng(rng)
+        b = coupling(nu, rho ** np.diff(graph.coords["age"]))
+        self._nu, self._strength = np.full(b.size, nu), b * (nu + b)
+        self._shape, self._rate = nu + deaths, nu + expected + np.pad(b, (1, 0)) + np.pad(b, (0, 1))
+        if sweeps is None:
+            sweeps = int(np.ceil(min(np.log(2) / (1 - self._persistence()), _MAX_SWEEPS)))
+        require_count("sweeps", sweeps)
+        self.sweeps = int(sweeps)
+        self._counter: Any = None
+
+    def _persistence(self) -> float:
+        """The factor by which a sweep shrinks the slowest disturbance, were the counts all large."""
+        # E[count] is about √(strength θ θ'), which is linear in √θ.
+        links = np.sqrt(self._strength / (self._rate[:-1] * self._rate[1:]))
+        top = linalg.eigvalsh_tridiagonal(np.zeros(self._rate.size), links)[-1]
+        return float((1 + top) / 2)
+
+    def _counts(self, theta: np.ndarray) -> np.ndarray:
+        if self._counter is None:
+            self._counter = BesselCounts().bind(self._nu, np.zeros(self._nu.size), np.zeros(self._nu.size))
+        _, [strength], [uniform] = self._counter.inputs
+        np.multiply(self._strength, theta[:-1] * theta[1:], out=strength)
+        self.rng.random(out=uniform)
+        self._counter.run()
+        return self._counter.outputs[0][0]
+
+    def _factors(self, count: np.ndarray) -> np.ndarray:
+        shape = self._shape.copy()
+        shape[:-1] += count
+        shape[1:] += count
+        return np.maximum(self.rng.standard_gamma(shape) / self._rate, SMALLEST_FACTOR)
+
+    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, int]]]:
+        theta = np.exp(point[self.vars[0].name])
+        for _ in range(self.sweeps):
+            count = self._counts(theta)
+            theta = self._factors(count)
+        new = zip(self.vars, (np.log(theta), count.copy()), strict=False)
+        return point | {variable.name: value for variable, value in new}, [{"sweeps": self.sweeps}]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_counter": None}
+
+
+def _read_graph(graph: pm.Model) -> tuple[float, float, np.ndarray, np.ndarray]:
+    """nu, rho, and the deaths and expected deaths by age, of a graph that the step is right for."""
+    advice = "LatentCountGibbs needs the graph of AutoregressiveGamma(latent_counts=True), as it was built."
+    observation = notes(graph).observations.get("deaths")
+    if observation is None or not {"nu", "rho", "theta"} <= set(graph.named_vars) or graph.potentials:
+        raise InputError(advice)
+    if observation.parameters:
+        raise InputError("Gibbs sampling needs likelihood='poisson'. Use method='nuts'.")
+    nu, rho = (evaluate_constants(graph, graph[name], otherwise=None) for name in ("nu", "rho"))
+    if nu is None or rho is None:
+        raise InputError("Gibbs sampling needs numbers for nu and rho. For priors on them use method='nuts'.")
+    wanted = {"deaths", "theta"} | ({"count"} if len(graph.coords["age"]) > 1 else set())
+    if {variable.name for variable in graph.basic_RVs} != wanted:
+        raise InputError(advice)
+    ones = {"theta": np.ones((1, len(graph.coords["age"])))}
+    expected = observation.exposure * np.exp(evaluate(graph, observation.predictor, ones)[0])
+    return float(nu), float(rho), observation.deaths.sum(axis=1), expected.sum(axis=1)
+
+
+def arg_gibbs(job: Job, *, sweeps: int | None = None) -> Estimate:
+    assert isinstance(job.model, AutoregressiveGamma)
+    graph = replace(job, model=replace(job.model, latent_counts=True)).graph
+    step = LatentCountGibbs(model=graph, sweeps=sweeps)
+    values = {name: job.model._fixed(name) for name in ("nu", "rho")}
+    if None in values.values():
+        raise InputError("Gibbs sampling needs numbers for nu and rho.")
+    nu, draws, tune = step._shape.min(), closed_form.draw_shape(job)[1], job.tune or _TUNE
+    # Each chain starts at a level of its own, so that R-hat can tell whether they forget it.
+    levels = np.random.default_rng(job.seed.spawn(1)[0]).normal(0, min(nu**-0.5, 1), job.chains)
+    log_theta = np.tile(levels[:, None, None], (1, 1, job.data.sizes["age"]))
+    runs: list[list[np.ndarray]] = []
+    while True:
+        warm_up, label = (0, "Drawing more") if runs else (tune, "Sampling")
+        chains = [
+            partial(_chain, step, start, seed, warm_up, draws)
+            for start, seed in zip(log_theta[:, -1], job.seed.spawn(job.chains), strict=True)
+        ]
+        done = run_chains(chains, warm_up + draws, cores=job.cores, label=label, progress=job.progress)
+        runs.append([np.array(variable) for variable in zip(*done, strict=True)])
+        log_theta, *count = (np.concatenate(variable, axis=1) for variable in zip(*runs, strict=True))
+        variables: dict = {"theta": (("age",), np.exp(log_theta))}
+        if count and job.model.latent_counts:
+            variables["count"] = ("link",), count[0]
+        posterior = closed_form.posterior_of(job, variables, **values)
+        diagnostics, draws = diagnose(posterior, 0, job.cores), log_theta.shape[1]
+        if diagnostics.converged or job.draws or draws >= _MAX_DRAWS:
+            settings = {"tune": tune, "sweeps": step.sweeps}
+            return Estimate({"posterior": posterior}, diagnostics, settings, notes(graph).priors)
+
+
+def _chain(
+    step: LatentCountGibbs,
+    start: np.ndarray,
+    seed: np.random.SeedSequence,
+    tune: int,
+    draws: int,
+    report: Callable[[int], None],
+) -> list[np.ndarray]:
+    step.setup_chain(np.random.default_rng(seed), tune, draws)
+    point, points = {step.vars[0].name: start}, []
+    for number in range(tune + draws):
+        point, _ = step.step(point)
+        points.append(point)
+        if number % 200 == 0:
+            report(number)
+    return [np.array([point[variable.name] for point in points[tune:]]) for variable in step.vars]

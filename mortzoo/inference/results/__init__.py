@@ -1,0 +1,1 @@
+"""`Fit`, what is derived from its draws, and saving and loading."""

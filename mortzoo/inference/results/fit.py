@@ -1,0 +1,184 @@
+"""The result of fitting a model."""
+
+import os
+import warnings
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from mortzoo._errors import MortzooWarning, require_choice
+from mortzoo._html import fit_html
+from mortzoo.inference.diagnostics.standard import Diagnostics, convergence_table, entry_names
+from mortzoo.inference.method import build_graph
+from mortzoo.inference.results.deferred import deferred
+from mortzoo.inference.results.log_prior import log_prior
+from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood, replicate
+from mortzoo.models.core.evaluation import evaluate, flat_draws, labelled
+from mortzoo.models.core.model import Model
+from mortzoo.models.core.priors import Priors
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """A model, its data and its draws. `mz.fit` and `mz.load` make these."""
+
+    model: Model
+    #: The grid that was fitted.
+    data: xr.Dataset
+    reference: Any
+    #: The priors that were used, with constants that depend on the data worked out.
+    priors: Priors
+    method: str
+    seed: int
+    #: What the method chose, such as its warm-up length.
+    settings: dict[str, Any]
+    #: The versions of mortzoo and its libraries that made the fit.
+    versions: dict[str, str]
+    diagnostics: Diagnostics
+    _groups: dict[str, xr.Dataset]
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws of every parameter, on chain and draw."""
+        return self._groups["posterior"].copy()
+
+    @property
+    def moments(self) -> xr.Dataset:
+        """The exact posterior moments of a fit by method="exact"."""
+        if "moments" not in self._groups:
+            raise AttributeError(
+                f"Only a fit by method='exact' has moments, and this one used {self.method!r}."
+            )
+        return self._groups["moments"].copy()
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log likelihood of a fit by method="mle"."""
+        return self._statistic("loglik")
+
+    @property
+    def n_parameters(self) -> float:
+        """The number of free parameters that AIC and BIC count; under a penalty, the effective number."""
+        return self._statistic("n_parameters")
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return float(self.n_parameters * np.log(self._statistic("n_observations")) - 2 * self.loglik)
+
+    def _statistic(self, name: str) -> float:
+        if name not in self._groups.get("statistics", ()):
+            raise AttributeError(f"This fit, by method={self.method!r}, has no {name}. Use method='mle'.")
+        return float(self._groups["statistics"][name])
+
+    @cached_property
+    def graph(self) -> pm.Model:
+        """The PyMC model that was fitted."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MortzooWarning)  # said when it was fitted
+            return build_graph(self.model, self.data, self.reference)
+
+    @cached_property
+    def rates(self) -> xr.DataArray:
+        """Fitted central death rates on (chain, draw, age, year), missing cells included."""
+        values = evaluate(self.graph, self.graph["rate"], flat_draws(self.posterior))
+        dims = self.graph.named_vars_to_dims.get("rate", self.model.dims)
+        axes = {
+            dim: xr.Variable(dim, np.asarray(self.graph.coords[dim]))
+            for dim in dims
+            if dim not in self.data.dims
+        }
+        return labelled(values, self.posterior, dims, dict(self.data.coords) | axes).rename("rate")
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The fit as ArviZ takes it. The log likelihood and replicated deaths are computed when first read."""
+        graph, posterior = self.graph, self.posterior
+        sampling = {"chain": posterior.chain, "draw": posterior.draw}
+        observed, likelihood, predictive = (
+            xr.Dataset(),
+            xr.Dataset(coords=sampling),
+            xr.Dataset(coords=sampling),
+        )
+        for variable in graph.observed_RVs:
+            name, values = variable.name, observed_values(graph, variable.name)
+            # A multivariate variable has one density for all of its last axes.
+            units = values.isel(
+                dict.fromkeys(values.dims[values.ndim - variable.owner.op.ndim_supp :], 0), drop=True
+            )
+            observed[name] = values
+            for group, like, compute in (
+                (likelihood, units, partial(pointwise_log_likelihood, graph, name, posterior)),
+                (predictive, values, partial(replicate, graph, name, posterior, self.seed)),
+            ):
+                dims, shape = (
+                    ("chain", "draw", *like.dims),
+                    (posterior.chain.size, posterior.draw.size, *like.shape),
+                )
+                group[name] = deferred(dims, shape, compute)
+                group.coords.update(like.coords)
+        derived = {
+            "log_likelihood": likelihood,
+            "posterior_predictive": predictive,
+            "observed_data": observed,
+        }
+        groups = (
+            self._groups
+            | derived
+            | {"log_prior": log_prior(graph, posterior), "constant_data": self.data[["exposure"]]}
+        )
+        return xr.DataTree.from_dict({name: group.copy() for name, group in groups.items()})
+
+    def summary(self, names: list[str] | None = None) -> pd.DataFrame:
+        """Mean, sd, 95% interval, R-hat and effective sample sizes of each entry of the named parameters."""
+        posterior = self.posterior[self._shown() if names is None else self._known(names)]
+        tables = []
+        for name, figures in convergence_table(posterior).items():
+            draws = posterior[name].values.reshape(-1, figures.shape[1])
+            lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+            columns = {
+                "mean": draws.mean(axis=0),
+                "sd": draws.std(axis=0),
+                "lower_95": lower,
+                "upper_95": upper,
+            }
+            checks = dict(zip(("r_hat", "ess_bulk", "ess_tail"), figures, strict=True))
+            tables.append(pd.DataFrame(columns | checks, index=entry_names(posterior[name])))
+        return pd.concat(tables).rename_axis("parameter")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file. If that fails, an earlier file at `path` is untouched."""
+        from mortzoo.inference.results.loading import save  # which itself imports this module
+
+        save(self, path)
+
+    def _shown(self) -> list[str]:
+        """The parameters that people read, without the working variables behind them."""
+        return [str(name) for name in self._groups["posterior"] if not str(name).endswith(("_step", "_raw"))]
+
+    def _known(self, names: list[str] | str) -> list[str]:
+        chosen = [names] if isinstance(names, str) else list(names)
+        for name in chosen:
+            require_choice("parameter", name, map(str, self._groups["posterior"]))
+        return chosen
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _repr_html_(self) -> str:
+        return fit_html(self)
+
+    def __repr__(self) -> str:
+        age, year, sizes = self.data.age.values, self.data.year.values, self._groups["posterior"].sizes
+        return (
+            f"{self.model!r} on ages {age[0]}-{age[-1]}, years {year[0]}-{year[-1]}\n"
+            f"{self.method}, {sizes['chain']} × {sizes['draw']} draws, seed {self.seed}. {self.diagnostics}"
+        )

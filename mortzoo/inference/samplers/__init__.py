@@ -1,0 +1,1 @@
+"""Samplers for any graph, and the loop that runs them until they converge."""

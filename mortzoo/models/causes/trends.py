@@ -1,0 +1,73 @@
+"""Families of deterministic time trends, for the cause-of-death model's rates and weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from mortzoo._errors import InputError
+from mortzoo.distributions.prior import FromData, Prior
+from mortzoo.models.core.model import Part
+
+
+@dataclass(frozen=True)
+class Trend(Part):
+    """The base of a trend family. A subclass is a frozen dataclass that gives `curve`.
+
+    The model shifts and scales the curve, so that it is 0 in the base year and −1 in the year before.
+    """
+
+    def default_priors(self) -> dict[str, Any]:
+        """A prior for each parameter that `curve` asks for."""
+        return {}
+
+    def curve(self, time: np.ndarray, parameter: Callable[..., Any]) -> Any:
+        """The trend at `time`, in years after the first of the data, from NumPy or PyTensor operations.
+
+        `parameter(name, positive=False)` declares a variable that broadcasts against `time`: one value for
+        each age and sex in the trend of the rates, and for each cause in that of the weights.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define curve.")
+
+
+@dataclass(frozen=True)
+class LinearTrend(Trend):
+    """No trend reduction: rates fall exponentially for ever."""
+
+    def curve(self, time: np.ndarray, parameter: Callable[..., Any]) -> Any:
+        return time
+
+
+@dataclass(frozen=True)
+class ArctanTrend(Trend):
+    """arctan(eta (t − zeta)) / eta, which is steepest `zeta` years after the first year of the data.
+
+    It has half that slope 1 / `eta` years later. A parameter given as None is estimated.
+    """
+
+    zeta: float | None = 0.0
+    eta: float | None = 1 / 150
+
+    def __post_init__(self) -> None:
+        for name, value, least in (("zeta", self.zeta, -np.inf), ("eta", self.eta, 0)):
+            if value is not None and not (isinstance(value, Real) and least < value < np.inf):
+                kind = "a positive number" if least == 0 else "a number"
+                raise InputError(f"{name} must be {kind}, or None to estimate it, not {value!r}.")
+
+    def default_priors(self) -> dict[str, Any]:
+        # A search that starts with zeta at one end of the data can stall at a straight line, eta = 0.
+        middle = FromData("half the span of years", lambda data: (data.year.size - 1) / 2)
+        priors = {"zeta": Prior("Normal", mu=middle, sigma=20), "eta": Prior("LogNormal", mu=-4.2, sigma=0.5)}
+        return {name: prior for name, prior in priors.items() if getattr(self, name) is None}
+
+    def curve(self, time: np.ndarray, parameter: Callable[..., Any]) -> Any:
+        zeta = parameter("zeta") if self.zeta is None else np.float64(self.zeta)
+        eta = parameter("eta", positive=True) if self.eta is None else np.float64(self.eta)
+        return pt.arctan(eta * (time - zeta))  # the factor 1 / eta would cancel in the scaling
+
+
+#: The families that can be asked for by name, as on the command line.
+TRENDS = {"arctan": ArctanTrend(), "free_arctan": ArctanTrend(None, None), "linear": LinearTrend()}

@@ -1,0 +1,1 @@
+"""Age, period and cohort terms, and the dynamics of period indices."""

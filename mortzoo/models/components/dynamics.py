@@ -1,0 +1,184 @@
+"""How period indices move from year to year: the choices for a model's `dynamics`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from mortzoo._errors import InputError, require_choice, require_count
+from mortzoo.distributions.prior import Prior
+from mortzoo.distributions.series import lag_filter
+from mortzoo.models.components.walks import Steps, declare_walks
+from mortzoo.models.core.model import Model, Part
+from mortzoo.models.core.notes import axis, notes
+
+CORRELATION_PRIOR = Prior("Uniform", lower=-1, upper=1)
+_MAX_ORDER = 5
+# The jumps' degrees of freedom: few enough for a war to be one of them.
+_JUMP_FREEDOM = 2
+
+
+@dataclass(frozen=True)
+class Dynamics(Part):
+    """A law for period indices. Every one has a `drift` and a `sigma` for each index."""
+
+    def _priors(self) -> dict[str, Any]:
+        """The priors that it adds to those."""
+        return {}
+
+    def _laws(self, model: Model, plain: dict[str, Steps]) -> dict[str, Steps]:
+        """The law of each index's steps, given the one that a random walk would have."""
+        return plain
+
+    def _freedom(self, model: Model) -> TensorVariable | None:
+        return None
+
+    def _declare(self, model: Model, names: Sequence[str], zero: str | None) -> list[TensorVariable]:
+        """The named indices. `zero` is what is held at zero; with None, they begin at the prior `start`."""
+        count = len(names)
+        if count > 1:
+            pm.modelcontext(None).add_coord("index", list(names))
+        drift, sigma = _each(model, "drift", count), _each(model, "sigma", count, positive=True)
+        laws = self._laws(model, dict(zip(names, map(Steps, drift, sigma), strict=True)))
+        anchor = zero or _each(model, "start", count)
+        return declare_walks(laws, anchor, factor=_correlation_factor(model, names), nu=self._freedom(model))
+
+
+@dataclass(frozen=True)
+class RandomWalk(Dynamics):
+    """A random walk with drift, whose `steps` are "normal" or "student_t"."""
+
+    steps: str = "normal"
+
+    def __post_init__(self) -> None:
+        require_choice("law of steps", self.steps, ("normal", "student_t"))
+
+    def _priors(self) -> dict[str, Any]:
+        return {"nu": Prior("LogNormal", mu=2, sigma=0.6)} if self.steps == "student_t" else {}
+
+    def _freedom(self, model: Model) -> TensorVariable | None:
+        return model.prior("nu", positive=True) if self.steps == "student_t" else None
+
+
+@dataclass(frozen=True)
+class ARIMA(Dynamics):
+    """ARIMA(p, d, q) about a line whose slope is the drift: stationary, invertible, and started at rest."""
+
+    p: int = 1
+    d: int = 1
+    q: int = 0
+
+    def __post_init__(self) -> None:
+        for name, most in (("p", _MAX_ORDER), ("d", 2), ("q", _MAX_ORDER)):
+            require_count(f"ARIMA's {name}", getattr(self, name), 0, most)
+            object.__setattr__(self, name, int(getattr(self, name)))
+
+    def _priors(self) -> dict[str, Any]:
+        partial = Prior("TruncatedNormal", mu=0, sigma=0.5, lower=-1, upper=1)
+        return {f"{kind}_partial": partial for kind, order in (("ar", self.p), ("ma", self.q)) if order}
+
+    def _laws(self, model: Model, plain: dict[str, Steps]) -> dict[str, Steps]:
+        ars = _lag_polynomials(model, "ar", self.p, len(plain))
+        mas = _lag_polynomials(model, "ma", self.q, len(plain))
+        laws = {}
+        for (name, law), ar, ma in zip(plain.items(), ars, mas, strict=True):
+            # The steps are differenced once already, which d = 2 adds to and d = 0 undoes.
+            ar = _differenced(ar) if self.d == 2 else ar
+            ma = _differenced(ma) if self.d == 0 else ma
+            # Under d = 0 the first year's distance from the line matters for ever, so it is estimated.
+            before = pm.Normal(f"{name}_offset_raw", 0, law.sigma) if self.d == 0 else np.float64(0)
+            laws[name] = replace(law, arma=(_vector(ar), _vector(ma), pt.as_tensor(before)))
+        return laws
+
+
+@dataclass(frozen=True)
+class PassingShocks(Dynamics):
+    """A random walk with drift, plus heavy-tailed shocks that fade and leave the trend where it was."""
+
+    def _priors(self) -> dict[str, Any]:
+        # Left free, the persistence can run to one, where a shock is no longer told from the trend.
+        return {"shock_scale": Prior("LogNormal", mu=-0.7, sigma=0.3), "shock_persistence": 0.5}
+
+    def _laws(self, model: Model, plain: dict[str, Steps]) -> dict[str, Steps]:
+        scale = model.prior("shock_scale", positive=True)
+        persistence = model._correlation("shock_persistence")
+        laws = {}
+        for name, law in plain.items():
+            jumps = pm.StudentT(f"{name}_jump_raw", nu=_JUMP_FREEDOM, sigma=scale * law.sigma, dims="year")
+            shock = lag_filter(jumps, np.ones(1), _vector([1, -persistence]), axis("year").size)
+            laws[name] = replace(
+                law, shock=(pm.Deterministic(f"{name}_shock", shock, dims="year"), persistence)
+            )
+        return laws
+
+
+_NAMED = {"random_walk": RandomWalk(), "student_t": RandomWalk("student_t"), "shocks": PassingShocks()}
+
+
+def as_dynamics(given: Any) -> Dynamics:
+    """The dynamics that an object or a name stands for."""
+    if isinstance(given, Dynamics):
+        return given
+    if not isinstance(given, str):
+        raise InputError(f"`dynamics` must be a name or an object such as mz.ARIMA(1, 1, 0), not {given!r}.")
+    name = "".join(given.lower().split())
+    if order := re.fullmatch(r"arima\((\d{1,9}),(\d{1,9}),(\d{1,9})\)", name):
+        return ARIMA(*map(int, order.groups()))
+    if name == "arima(p,d,q)":
+        raise InputError("Give ARIMA's orders as numbers, as in 'arima(1,1,0)'.")
+    require_choice("dynamics", name, [*_NAMED, "arima(p,d,q)"])
+    return _NAMED[name]
+
+
+def _each(model: Model, name: str, count: int, *, positive: bool = False) -> list[TensorVariable]:
+    """A parameter's value for each index. That of a lone index has no axis."""
+    variable = model.prior(name, "index" if count > 1 else None, positive=positive)
+    return [variable[i] for i in range(count)] if count > 1 else [variable]
+
+
+def _vector(entries: Sequence[Any]) -> TensorVariable:
+    return pt.stack([pt.as_tensor(entry).astype("float64") for entry in entries])
+
+
+def _differenced(polynomial: list[Any]) -> list[Any]:
+    """The polynomial in the lag times 1 − B."""
+    return [now - before for now, before in zip([*polynomial, 0], [0, *polynomial], strict=True)]
+
+
+def _correlation_factor(model: Model, names: Sequence[str]) -> list[list[Any]]:
+    """The rows of a Cholesky factor, from the correlation of each pair given the indices before both."""
+    if len(names) == 1:
+        return [[1.0]]
+    pairs = list(combinations(range(len(names)), 2))
+    labels = [f"{names[i]}:{names[j]}" + (f"|{'+'.join(names[:i])}" if i else "") for i, j in pairs]
+    pm.modelcontext(None).add_coord("pair", labels)
+    correlation = model._correlation("correlation", "pair")
+    rows = []
+    for j in range(len(names)):
+        row, left = [], 1.0
+        for partial in (correlation[pairs.index((i, j))] for i in range(j)):
+            row.append(left * partial)
+            left = left * pt.sqrt(1 - pt.sqr(partial))
+        rows.append([*row, left])
+    return rows
+
+
+def _lag_polynomials(model: Model, kind: str, order: int, count: int) -> list[list[Any]]:
+    """Each index's 1 − ar(1) B − … or 1 + ma(1) B + …, with no root in the unit circle (Durbin-Levinson)."""
+    if not order:
+        return [[1.0]] * count
+    pm.modelcontext(None).add_coord(f"{kind}_lag", np.arange(1, order + 1))
+    dims = ("index", f"{kind}_lag") if count > 1 else (f"{kind}_lag",)
+    partials, sign = model._correlation(f"{kind}_partial", dims), -1 if kind == "ar" else 1
+    notes().locations.add(f"{kind}_partial")
+    weights: list[Any] = []
+    for last in (partials[..., lag] for lag in range(order)):
+        weights = [*(a + sign * last * b for a, b in zip(weights, weights[::-1], strict=True)), last]
+    table = pm.Deterministic(kind, pt.stack(weights, axis=-1), dims=dims).reshape((count, order))
+    return [[1.0, *(sign * table[i, lag] for lag in range(order))] for i in range(count)]

@@ -1,0 +1,148 @@
+"""Models that are a sum of age, period and cohort terms (Hunt and Blake 2021; Villegas et al. 2018)."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from mortzoo._errors import InputError, require_count
+from mortzoo.data.simulate import typical_log_rate
+from mortzoo.distributions.prior import FromData, Prior
+from mortzoo.models.components import terms
+from mortzoo.models.components.cohorts import cohort_effects, middle_ages
+from mortzoo.models.components.dynamics import CORRELATION_PRIOR
+from mortzoo.models.components.period_model import PeriodModel
+from mortzoo.models.core.notes import notes
+
+#: How a series bears on each age: a number, a function of the array of ages, or "free" to estimate it.
+Loading = float | Callable[[np.ndarray], Any] | str
+
+
+@dataclass(frozen=True)
+class AgeTerm:
+    """alpha(x): a free level at each age."""
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    loading: Loading = 1
+
+    def __post_init__(self) -> None:
+        if not (self.free or callable(self.loading) or isinstance(self.loading, int | float)):
+            raise InputError(f"A loading is a number, a function of age or 'free', not {self.loading!r}.")
+
+    @property
+    def free(self) -> bool:
+        return isinstance(self.loading, str) and self.loading == "free"
+
+    def _values(self, data: xr.Dataset) -> np.ndarray:
+        """The loading at each age. For a free one, that of unit length which its prior is centred on."""
+        ages = middle_ages(data)
+        if self.free:
+            return np.full(ages.size, ages.size**-0.5)
+        values = np.asarray(self.loading(ages) if callable(self.loading) else self.loading, dtype=float)
+        if values.shape not in ((), ages.shape) or not np.isfinite(values).all():
+            raise InputError(f"A loading must give one finite number for each of the {ages.size} ages.")
+        if not values.any():
+            raise InputError(
+                f"A term's loading is zero at every age: {ages.size} may be too few ages for it."
+            )
+        return np.broadcast_to(values, ages.shape)
+
+    def _unit(self, data: xr.Dataset) -> float:
+        """The change in the series that moves a typical log rate by one."""
+        return float(np.mean(self._values(data) ** 2) ** -0.5)
+
+
+@dataclass(frozen=True)
+class PeriodTerm(_Loaded):
+    """loading(x) kappa(t): a period index, which follows the model's `dynamics`."""
+
+
+@dataclass(frozen=True)
+class CohortTerm(_Loaded):
+    """loading(x) gamma(t − x): a stationary AR(1) over cohorts that holds no polynomial of `degree`."""
+
+    degree: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("degree", self.degree, 0, 4)
+
+
+Term = AgeTerm | PeriodTerm | CohortTerm
+
+
+@dataclass(frozen=True, kw_only=True)
+class FamilyModel(PeriodModel):
+    """A model whose predictor is the sum of the terms in `structure`, which bring their own priors."""
+
+    def structure(self) -> Sequence[Term]:
+        """One or more PeriodTerms, the main trend first, and at most one AgeTerm and one CohortTerm."""
+        raise NotImplementedError(f"{type(self).__name__} must define structure.")
+
+    def default_priors(self) -> dict[str, Any]:
+        has_level, periods, cohort = self._terms()
+        priors: dict[str, Any] = {"alpha": terms.LEVEL_PRIOR} if has_level else {"start": _start(periods)}
+        if periods[0].free:
+            priors["beta"] = terms.LOADING_PRIOR
+        priors |= terms.index_priors([term._values for term in periods]) | self._dynamics_priors(len(periods))
+        if cohort:
+            median = FromData("log of 2% of a rate", lambda data: np.log(0.02 * cohort._unit(data)))
+            priors |= {"cohort_beta": terms.LOADING_PRIOR} if cohort.free else {}
+            priors |= {"cohort_rho": CORRELATION_PRIOR, "cohort_sigma": Prior("LogNormal", median, 0.75)}
+        return priors
+
+    def log_rate(self) -> TensorVariable:
+        has_level, periods, cohort = self._terms()
+        shapes = np.array([term._values(notes().data) for term in periods if not term.free])
+        if len(shapes) and np.linalg.matrix_rank(shapes) < len(shapes):
+            raise InputError(
+                f"{type(self).__name__} cannot tell its {len(periods)} period indices apart: "
+                f"their loadings are linearly dependent over these {shapes.shape[1]} ages."
+            )
+        parts = [self.prior("alpha", dims="age")[:, None]] if has_level else []
+        loadings = [self._loading(term, "beta") for term in periods]
+        parts += map(operator.mul, loadings, self._indices(len(periods), "mean" if has_level else None))
+        if cohort:
+            gamma = cohort_effects(self, cohort.degree)
+            parts.append(gamma if cohort.loading == 1 else self._loading(cohort, "cohort_beta") * gamma)
+        return reduce(operator.add, parts)
+
+    def _loading(self, term: _Loaded, name: str) -> TensorVariable:
+        values = terms.loadings(self, name, "sphere") if term.free else term._values(notes().data)
+        return pt.as_tensor(values)[:, None]
+
+    def _terms(self) -> tuple[bool, list[PeriodTerm], CohortTerm | None]:
+        given = list(self.structure())
+        levels = [term for term in given if isinstance(term, AgeTerm)]
+        periods = [term for term in given if isinstance(term, PeriodTerm)]
+        cohorts = [term for term in given if isinstance(term, CohortTerm)]
+        if not periods or max(len(levels), len(cohorts)) > 1 or len(levels + periods + cohorts) < len(given):
+            raise InputError(
+                f"The structure of {type(self).__name__} must list one or more PeriodTerm(), "
+                "at most one AgeTerm() and at most one CohortTerm(), and nothing else."
+            )
+        if any(term.free for term in periods) and (len(periods) > 1 or not levels):
+            raise InputError(
+                "A PeriodTerm with a free loading needs an AgeTerm and no other PeriodTerm, or it is not "
+                "identified. For several free loadings use mz.LeeCarter(terms=n)."
+            )
+        return bool(levels), periods, cohorts[0] if cohorts else None
+
+
+def _start(periods: Sequence[PeriodTerm]) -> Prior:
+    """The indices in the first year, when no age term holds the level: near a stylised schedule."""
+
+    def typical(data: xr.Dataset) -> np.ndarray:
+        shapes = np.column_stack([term._values(data) for term in periods])
+        return np.linalg.lstsq(shapes, typical_log_rate(middle_ages(data)))[0].squeeze()
+
+    units = FromData("1 in the log rate", lambda data: np.squeeze([term._unit(data) for term in periods]))
+    return Prior("Normal", mu=FromData("fitted to typical log rates", typical), sigma=units)

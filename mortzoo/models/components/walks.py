@@ -1,0 +1,132 @@
+"""Period indices as walks with correlated steps: how they are declared, and how forecasts carry them on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from mortzoo._errors import InputError
+from mortzoo.distributions.series import ARMA, arma_innovations, lag_filter_values
+from mortzoo.models.core.notes import axis, notes
+
+Draws = Callable[[Any], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The law of one index's yearly steps: ar(B)(step − drift − change in shock) = ma(B) innovation."""
+
+    drift: Any
+    #: The scale of the innovations.
+    sigma: Any
+    #: The vectors ar and ma, and the deviation of the step before the first. None leaves steps independent.
+    arma: tuple[Any, Any, Any] | None = None
+    #: A passing shock in each year, and the share of it that is left a year later.
+    shock: tuple[Any, Any] | None = None
+
+
+def declare_walks(
+    laws: dict[str, Steps],
+    zero: str | Sequence[Any],
+    *,
+    factor: Sequence[Sequence[Any]] = ((1.0,),),
+    nu: Any = None,
+    dims: str = "year",
+) -> list[TensorVariable]:
+    """A path for each name. `zero` says what is held at zero, or else gives each path's first value.
+
+    `factor` holds the rows of the Cholesky factor of the innovations' correlation. With `nu` they are
+    multivariate Student-t. Each index is declared given those before it, so no matrix is ever inverted.
+    """
+    labels = axis(dims)
+    if labels.size < 2:
+        raise InputError(
+            f"The random walk {next(iter(laws))} needs at least two values of {dims}, and the data hold one."
+        )
+    along = f"{dims}_step"
+    pm.modelcontext(None).add_coord(along, labels[1:])
+    paths: list[TensorVariable] = []
+    earlier: list[TensorVariable] = []  # independent innovations of unit scale
+    for (name, law), row in zip(laws.items(), factor, strict=True):
+        shift = law.sigma * sum(map(pt.mul, row, earlier)) if earlier else 0.0
+        scale = law.sigma * row[-1] if earlier else law.sigma
+        if law.arma:
+            ar, ma, before = law.arma
+            shift = pt.specify_shape(shift + pt.zeros(labels.size - 1), labels.size - 1)
+            steps = ARMA(f"{name}_step", shift, scale, ar, ma, law.drift, before, dims=along)
+            surprise = arma_innovations(steps, ar, ma, law.drift, before, size=labels.size - 1) - shift
+        else:
+            mean = law.drift + shift if earlier else law.drift
+            mean = mean + law.shock[0][1:] - law.shock[0][:-1] if law.shock else mean
+            steps = _independent_steps(f"{name}_step", mean, scale, nu, earlier, along)
+            surprise = steps - mean
+        earlier.append(surprise / scale)
+        walk = _anchored(steps, zero if isinstance(zero, str) else zero[len(paths)])
+        paths.append(pm.Deterministic(name, pt.specify_shape(walk, labels.size), dims=dims))
+
+    # The indices go on together, so the first to be asked works out all of them.
+    waiting: dict[str, np.ndarray] = {}
+
+    def go_on(name: str, draws: Draws, count: int, rng: np.random.Generator) -> np.ndarray:
+        if name not in waiting:
+            pasts = [draws(path) for path in paths]
+            noise = _future_noise(draws, factor, nu, (count, len(pasts[0])), rng)
+            for key, past, own in zip(laws, pasts, noise, strict=True):
+                future = _future_steps(laws[key], draws, past, own, rng)
+                waiting[key] = np.hstack([past, past[:, -1:] + future.cumsum(axis=1)])
+        return waiting.pop(name)
+
+    notes().continuations.update({name: partial(go_on, name) for name in laws})
+    return paths
+
+
+def _independent_steps(name: str, mean: Any, scale: Any, nu: Any, earlier: list, dims: str) -> TensorVariable:
+    if nu is None:
+        return pm.Normal(name, mean, scale, dims=dims)
+    if earlier:  # a large step in one index widens the others
+        scale = scale * pt.sqrt((nu + sum(map(pt.sqr, earlier))) / (nu + len(earlier)))
+    return pm.StudentT(name, nu=nu + len(earlier), mu=mean, sigma=scale, dims=dims)
+
+
+def _anchored(steps: TensorVariable, zero: Any) -> TensorVariable:
+    walk = pt.concatenate([pt.zeros(1), pt.cumsum(steps)])
+    if not isinstance(zero, str):
+        return zero + walk
+    return walk if zero == "first" else walk - (walk[-1] if zero == "last" else walk.mean())
+
+
+def _future_noise(
+    draws: Draws, factor: Sequence[Sequence[Any]], nu: Any, shape: tuple[int, int], rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Each index's innovations at unit scale, on (draw, year)."""
+    # Drawn year by year, and each kind from its own stream, so that a longer horizon extends the same paths.
+    noise = rng.standard_normal((*shape, len(factor)))
+    if nu is not None:
+        freedom = draws(nu)
+        noise *= np.sqrt(freedom / rng.spawn(1)[0].chisquare(freedom, shape))[..., None]
+    mixed = [sum(draws(weight) * noise[..., j] for j, weight in enumerate(row)) for row in factor[1:]]
+    return [np.transpose(own) for own in (noise[..., 0], *mixed)]
+
+
+def _future_steps(
+    law: Steps, draws: Draws, past: np.ndarray, noise: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    drift, deviations = draws(law.drift)[:, None], draws(law.sigma)[:, None] * noise
+    count = noise.shape[1]
+    if law.arma:
+        ar, ma, before = map(draws, law.arma)
+        seen = lag_filter_values(np.column_stack([before, np.diff(past) - drift]), ar, ma)
+        deviations = lag_filter_values(np.hstack([seen, deviations]), ma, ar)[:, -count:]
+    if law.shock:
+        shock, persistence = map(draws, law.shock)
+        fading = shock[:, -1:] * persistence[:, None] ** np.arange(1, count + 1)
+        # The law of the jumps has no variance, and would now and then give absurd rates. Past shocks recur.
+        chosen = rng.spawn(1)[0].integers(shock.shape[1], size=(count, len(past))).T
+        future = fading + np.take_along_axis(shock, chosen, axis=1)
+        deviations = deviations + np.diff(future, prepend=shock[:, -1:])
+    return drift + deviations

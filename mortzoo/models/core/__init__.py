@@ -1,0 +1,1 @@
+"""`Model` and its hooks, what a graph declares about itself, priors, and evaluation on draws."""

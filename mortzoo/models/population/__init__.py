@@ -1,0 +1,1 @@
+"""Models of whole populations, one to a file."""

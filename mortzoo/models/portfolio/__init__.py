@@ -1,0 +1,1 @@
+"""Models of a portfolio beside a reference population, one to a file, and what they share."""

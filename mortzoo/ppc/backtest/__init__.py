@@ -1,0 +1,1 @@
+"""Forecasts scored against years that were held out."""

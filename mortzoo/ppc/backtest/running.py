@@ -1,0 +1,122 @@
+"""Rolling-origin forecasts: fit to the years up to an origin, forecast, and score against what happened."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortzoo._errors import ConvergenceWarning, InputError, require_count, warn
+from mortzoo.forecast.projection import MAX_HORIZON
+from mortzoo.ppc.backtest.plan import Entry, plan
+from mortzoo.ppc.backtest.result import Backtest
+from mortzoo.ppc.backtest.scoring import CELL_SCORES, score_forecast
+from mortzoo.ppc.studies.study import Finished, Task, fit_table, open_folder, run_study
+
+
+def backtest(
+    models: Any,
+    data: xr.Dataset | Mapping[str, xr.Dataset],
+    *,
+    horizon: int = 10,
+    origins: int | Iterable[int] = 3,
+    window: int | None = None,
+    reference: Any = None,
+    paths: int = 4000,
+    seed: int = 0,
+    folder: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    cores: int | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> Backtest:
+    """Fit each model up to each origin, and score its forecast of the `horizon` years that followed.
+
+    `models` is a list, or maps names to models or to pairs such as `(model, {"method": "mle"})`. `data` is a
+    Dataset or several by name; each sex and population in them is scored as a population of its own.
+    `origins` lists the last year of each fit, or counts them. A fit takes every earlier year, or the last
+    `window`. `settings` are those of `fit`, such as `draws`, and `jump_off`.
+
+    Fits run in `cores` local processes, or on `executor`: any of `concurrent.futures`, a Dask client, or a
+    Dask scheduler's address. The numbers are the same on all. With a `folder`, each fit is kept there as it
+    ends, and is not made again. A fit that fails is reported, and the rest go on.
+    """
+    require_count("horizon", horizon, most=MAX_HORIZON)
+    require_count("paths", paths, 40, 1_000_000)
+    require_count("seed", seed, least=0)
+    if window is not None:
+        require_count("window", window, least=3)
+    origins = list(origins) if isinstance(origins, Iterable) and not isinstance(origins, str) else origins
+    entries = plan(models, data, reference, origins, int(horizon), settings)
+    runs = [(entry, origin) for entry in entries for origin in entry.origins]
+    if not runs:
+        raise InputError(f"No origin has data in the {horizon} years after it.")
+    tasks = [
+        Task(
+            entry.title(origin),
+            entry.recipe(origin, window, seed),
+            partial(
+                score_forecast, held_out=entry.held_out(origin, horizon), paths=paths, jump_off=entry.jump_off
+            ),
+        )
+        for entry, origin in runs
+    ]
+    kept = open_folder(folder)
+    finished = run_study(
+        tasks, folder=kept, executor=executor, cores=cores, label="Backtesting", progress=progress
+    )
+    places = [(entry.name, ", ".join(entry.populations), origin) for entry, origin in runs]
+    fits = pd.DataFrame(places, columns=["model", "population", "origin"]).join(fit_table(finished))
+    _report(fits, finished)
+    return Backtest(
+        scores=_scores(runs, finished), fits=fits, _entries=entries, _window=window, _seed=seed, _folder=kept
+    )
+
+
+def _report(fits: pd.DataFrame, finished: list[Finished]) -> None:
+    failed = fits[fits.error != ""]
+    told = [f"{row.model} on {row.population} up to {row.origin}: {row.error}" for row in failed.itertuples()]
+    if len(failed) == len(fits):
+        raise InputError(f"Every fit failed. The first was {told[0]}")
+    for failure in told:
+        warn(f"A fit failed, and the rest went on. It was {failure}")
+    for message, count in Counter(
+        str(w) for done in finished for w in done.arrays.get("warnings", ())
+    ).items():
+        warn(f"In {count} of {len(fits)} fits: {message}")
+    unsettled = fits[~fits.converged & (fits.error == "")]
+    if len(unsettled):
+        warn(
+            f"{len(unsettled)} of {len(fits)} fits missed the convergence standard, and are scored all the same: "
+            f"{', '.join(f'{count} of {name}' for name, count in Counter(unsettled.model).items())}.",
+            ConvergenceWarning,
+        )
+
+
+def _scores(runs: list[tuple[Entry, int]], finished: list[Finished]) -> xr.Dataset:
+    longest = max(done.arrays["crps"].shape[-1] for done in finished if done.arrays)
+    axes: dict[str, list[Any]] = {
+        "model": list(dict.fromkeys(entry.name for entry, _ in runs)),
+        "population": list(dict.fromkeys(name for entry, _ in runs for name in entry.populations)),
+        "origin": sorted({origin for _, origin in runs}),
+        "age": sorted({age for entry, _ in runs for age in entry.data.age.values.tolist()}),
+        "horizon": list(range(1, longest + 1)),
+    }
+    empty = xr.DataArray(np.nan, coords=axes, dims=list(axes))
+    scores = xr.Dataset({name: empty.copy() for name in CELL_SCORES})
+    scores["life_expectancy_error"] = empty.isel(age=0, drop=True).copy()
+    for (entry, origin), done in zip(runs, finished, strict=True):
+        if done.error:
+            continue
+        years = done.arrays["crps"].shape[-1]
+        place = {"model": entry.name, "origin": origin, "horizon": slice(1, years)}
+        place["population"] = list(entry.populations)
+        for name, array in scores.items():
+            ages = {"age": entry.data.age.values} if "age" in array.dims else {}
+            shape = (len(entry.populations), *map(len, ages.values()), years)
+            array.loc[place | ages] = done.arrays[str(name)].reshape(shape)
+    return scores.assign_coords(year=scores.origin + scores.horizon)

@@ -1,0 +1,167 @@
+"""Score a fit's forecast against the years that were held out."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import special
+
+from mortzoo._errors import InputError
+from mortzoo.data.grid import usable
+from mortzoo.distributions.cause_deaths import RateBinomialDeaths
+from mortzoo.distributions.likelihoods import LIKELIHOODS, Likelihood
+from mortzoo.forecast.projection import _one_draw_a_path, forecast
+from mortzoo.forecast.tables import age_groups
+from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.observed import pointwise_log_likelihood
+from mortzoo.models.causes.cause_of_death import CauseOfDeath
+from mortzoo.models.causes.projection import draw_counts
+from mortzoo.models.core.evaluation import evaluate_batch
+from mortzoo.models.core.notes import notes
+
+#: What is known of each held-out cell. The last four are crude death rates.
+CELL_SCORES = ("log_score", "crps", "covered", "pit", "observed", "median", "lower_95", "upper_95")
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """A forecast's law of deaths from all causes, in the same form for every model."""
+
+    likelihood: Likelihood
+    #: `rate` and the likelihood's parameters, each on (draw, ..., age, year).
+    draws: xr.Dataset
+
+    @classmethod
+    def of(cls, fit: Fit, horizon: int, paths: int, jump_off: str, seed: int) -> "Predictive":
+        """At least `paths` paths."""
+        likelihood, chains = likelihood_of(fit), fit.posterior.sizes["chain"]
+        paths = -(-paths // chains) * chains
+        rate = _all_causes(forecast(fit, horizon, paths=paths, jump_off=jump_off, seed=seed))
+        rate = rate.transpose("chain", "draw", ..., "age", "year")
+        return cls(likelihood, _beside(rate, _one_draw_a_path(fit, paths, horizon), likelihood))
+
+
+def score_forecast(fit: Fit, *, held_out: xr.Dataset, paths: int, jump_off: str) -> dict[str, np.ndarray]:
+    """Scores in the shape of `held_out`, which ends in (age, year), and NaN where it has no data."""
+    future = Predictive.of(fit, held_out.sizes["year"], paths, jump_off, fit.seed)
+    likelihood, used = future.likelihood, usable(held_out).values
+    draws = future.draws.sel({dim: held_out[dim].values for dim in held_out.deaths.dims})
+    rates, *parameters = _by_cell(draws, held_out)
+    if not (np.isfinite(rates) & (rates >= 0)).all():
+        raise InputError("The forecast holds rates that are missing, negative or infinite.")
+    deaths, exposure = held_out.deaths.values[used], held_out.exposure.values[used]
+    drawn = likelihood.simulate(np.random.default_rng([fit.seed, 2]), rates, exposure, *parameters)
+    lower, median, upper = np.quantile(drawn, [0.025, 0.5, 0.975], axis=0)
+    densities = log_density(likelihood, held_out, rates, parameters)
+    cells = (
+        special.logsumexp(densities, axis=0) - np.log(len(rates)),
+        crps(np.log(drawn + 0.5), np.log(deaths + 0.5)),
+        (lower <= deaths) & (deaths <= upper),
+        ((drawn < deaths).mean(axis=0) + (drawn <= deaths).mean(axis=0)) / 2,
+        *(count / exposure for count in (deaths, median, lower, upper)),
+    )
+    scores = {name: np.full(used.shape, np.nan) for name in CELL_SCORES}
+    for name, values in zip(CELL_SCORES, cells, strict=True):
+        scores[name][used] = values
+    whole = draws.rate.transpose("draw", *held_out.deaths.dims).values
+    return scores | {"life_expectancy_error": life_expectancy_error(whole, scores["observed"], held_out)}
+
+
+def _all_causes(future: xr.Dataset) -> xr.DataArray:
+    if "risk_factor" in future:
+        return future.rate * xr.dot(future.weight, future.risk_factor, dim="cause")
+    return future.rate.sum("cause", skipna=False) if "cause" in future.rate.dims else future.rate
+
+
+def _beside(rate: xr.DataArray, posterior: xr.Dataset, likelihood: Likelihood) -> xr.Dataset:
+    """The rates and the likelihood's parameters on the same cells, with the chains run together."""
+    arrays = {"rate": rate} | {name: posterior[name] for name in likelihood.priors}
+    spread = {
+        name: a.variable.set_dims(rate.sizes).transpose(*rate.dims).values for name, a in arrays.items()
+    }
+    flat = {name: (rate.dims[1:], values.reshape(-1, *rate.shape[2:])) for name, values in spread.items()}
+    return xr.Dataset(flat, rate.isel(chain=0, draw=0, drop=True).coords)
+
+
+def _by_cell(draws: xr.Dataset, data: xr.Dataset) -> list[np.ndarray]:
+    return [
+        array.transpose("draw", *data.deaths.dims).values[:, usable(data).values] for array in draws.values()
+    ]
+
+
+def log_density(
+    likelihood: Likelihood, data: xr.Dataset, rates: np.ndarray, parameters: list[np.ndarray]
+) -> np.ndarray:
+    """Of the deaths in each usable cell, given each draw."""
+    used = usable(data).values
+    with np.errstate(divide="ignore", over="ignore"):
+        predictor = np.clip(likelihood.link(rates), -700, 700)
+    inputs = {pt.vector(shape=(int(used.sum()),)): values for values in (predictor, *parameters)}
+    first, *others = inputs
+    law = likelihood.distribution.dist(first, likelihood.exposure(data).values[used], *others)
+    return evaluate_batch([pm.logp(law, data.deaths.values[used])], inputs)[0]
+
+
+def likelihood_of(fit: Fit) -> Likelihood:
+    """The law of a cell's deaths from all causes, given its rate."""
+    poisson = LIKELIHOODS["poisson"]
+    if isinstance(fit.model, CauseOfDeath):
+        if fit.model.likelihood == "poisson":
+            return poisson
+        draw = partial(draw_counts, binomial=True)
+        return replace(
+            poisson,
+            distribution=RateBinomialDeaths,
+            simulate=lambda rng, rate, exposure: draw(rate * exposure, exposure, rng),
+        )
+    if "cause" not in fit.data.dims and (observation := notes(fit.graph).observations.get("deaths")):
+        return observation.likelihood
+    # A graph written by hand is scored by whichever likelihood gives its own density.
+    few = replace(fit, _groups={"posterior": fit.posterior.isel(chain=[0], draw=slice(3))})
+    own = pointwise_log_likelihood(few.graph, "deaths", few.posterior)
+    truncated = fit.data.assign(deaths=np.floor(fit.data.deaths))  # as PyMC's own counts are
+    for name in ("poisson", "negbin", "normal"):
+        likelihood = LIKELIHOODS[name]
+        if likelihood.priors.keys() <= set(few.posterior) and (
+            name == "poisson" or "cause" not in fit.data.dims
+        ):
+            for data in (fit.data, truncated):
+                rates, *parameters = _by_cell(_beside(few.rates, few.posterior, likelihood), data)
+                ours = log_density(likelihood, data.broadcast_like(data.deaths), rates, parameters)
+                if np.allclose(ours.sum(axis=1), own.reshape(len(ours), -1).sum(axis=1), rtol=1e-6):
+                    return likelihood
+    raise InputError(
+        f"The deaths of {type(fit.model).__name__} cannot be forecast: given its `rate`, they are neither Poisson "
+        "nor negative binomial with a variable called `dispersion`. Define `log_rate` and choose a likelihood."
+    )
+
+
+def crps(draws: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+    """E|X − y| − E|X − X′|/2 from draws on the first axis, without bias."""
+    count = len(draws)
+    spread = (2 * np.arange(count) - count + 1) @ np.sort(draws, axis=0) / (count * (count - 1))
+    return np.abs(draws - outcome).mean(axis=0) - spread
+
+
+def life_expectancy_error(draws: np.ndarray, crude: np.ndarray, data: xr.Dataset) -> np.ndarray:
+    """The median forecast less the observed years lived from the youngest age, as far as the data reach.
+
+    Closing the table beyond the data would score the closure, and not the model.
+    """
+    try:
+        width = age_groups(data.deaths)[1][:, None]
+    except InputError:  # ages with gaps make no life table
+        return np.full(np.delete(crude.shape, -2), np.nan)
+    reached = np.logical_and.accumulate(np.isfinite(crude) & ((crude > 0) | np.isfinite(width)), axis=-2)
+
+    def years_lived(rate: np.ndarray) -> np.ndarray:
+        rate = np.maximum(np.where(reached, rate, 1), 1e-100)
+        dying = -np.expm1(-rate * width)
+        alive = np.ones_like(dying)
+        alive[..., 1:, :] = np.cumprod(1 - dying[..., :-1, :], axis=-2)
+        return (reached * alive * dying / rate).sum(axis=-2)
+
+    return np.where(reached[..., 0, :], np.median(years_lived(draws), axis=0) - years_lived(crude), np.nan)

@@ -1,0 +1,1 @@
+"""Residuals and posterior predictive checks."""

@@ -1,0 +1,1 @@
+"""Fits to the same data, ranked and tested against each other."""

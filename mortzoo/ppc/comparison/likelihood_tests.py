@@ -1,0 +1,66 @@
+"""Classical tests on maximum-likelihood fits."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from mortzoo._errors import InputError, warn
+from mortzoo.data.grid import usable
+from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.point_estimates import central_estimate, require_likelihood
+from mortzoo.models.core.evaluation import evaluate, flat_draws
+from mortzoo.models.population.li_lee import LiLee
+from mortzoo.ppc.comparison.ranking import require_same_data
+
+_ROUNDING = 1e-3
+
+
+def likelihood_ratio_test(restricted: Fit, general: Fit) -> pd.Series:
+    """The `statistic`, `df` and χ² `p_value` of one fit against a more general one that contains it."""
+    fits = {"the restricted fit": restricted, "the general fit": general}
+    for name, fit in fits.items():
+        require_likelihood(name, fit, "The likelihood-ratio test")
+        if fit.settings.get("penalty") or fit.settings.get("refit") or not fit.diagnostics.converged:
+            raise InputError(
+                f"The likelihood-ratio test needs plain maxima, and {name} is penalised, refitted or unconverged."
+            )
+        if isinstance(fit.model, LiLee):
+            raise InputError("LiLee is fitted in two steps, so its likelihood ratios have no χ² law.")
+    require_same_data(fits)
+    families = {fit.model.likelihood.removesuffix("_by_age") for fit in fits.values()}
+    if families == {"poisson", "negbin"}:
+        raise InputError(
+            "Poisson is the negative binomial at a dispersion of zero, on the boundary, where the χ² law "
+            "does not hold. Use mz.overdispersion_test on the Poisson fit, or mz.compare with by='aic'."
+        )
+    if len(families) > 1:
+        raise InputError(f"The likelihoods {' and '.join(sorted(families))} are not nested.")
+    df, statistic = general.n_parameters - restricted.n_parameters, 2 * (general.loglik - restricted.loglik)
+    if df <= 0:
+        raise InputError(
+            f"The general fit comes second and must have more parameters, but it has "
+            f"{general.n_parameters:g} against {restricted.n_parameters:g}."
+        )
+    if statistic < -_ROUNDING:
+        raise InputError("The general fit has the lower likelihood, so it does not contain the other.")
+    if getattr(general.model, "terms", 1) != getattr(restricted.model, "terms", 1):
+        warn("A bilinear term that is absent has no identified loadings, so this p-value is too small.")
+    return pd.Series({"statistic": max(statistic, 0), "df": df, "p_value": stats.chi2.sf(statistic, df)})
+
+
+def overdispersion_test(fit: Fit) -> pd.DataFrame:
+    """The score statistics T1, T2 and T3 of a Poisson fit, with one-sided normal p-values."""
+    require_likelihood("this fit", fit, "The overdispersion test")
+    if fit.model.likelihood != "poisson":
+        raise InputError(f"The overdispersion test needs a Poisson fit, not {fit.model.likelihood!r}.")
+    rate = evaluate(fit.graph, fit.graph["rate"], flat_draws(central_estimate(fit)))[0]
+    if rate.shape != fit.data.deaths.shape or rate.shape != fit.data.exposure.shape:
+        raise InputError(
+            f"The overdispersion test needs one rate a cell, which {type(fit.model).__name__} lacks."
+        )
+    used = usable(fit.data).values
+    deaths, mean = fit.data.deaths.values[used], (fit.data.exposure.values * rate)[used]
+    excess = (deaths - mean) ** 2 - deaths
+    variances = [2 * np.sum(mean**2), np.sum(excess**2), np.mean((excess / mean) ** 2) * np.sum(mean**2)]
+    statistic = excess.sum() / np.sqrt(variances)
+    return pd.DataFrame({"statistic": statistic, "p_value": stats.norm.sf(statistic)}, ["T1", "T2", "T3"])

@@ -1,0 +1,1 @@
+"""What priors imply, and how much a posterior owes to them."""

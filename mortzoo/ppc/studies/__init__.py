@@ -1,0 +1,1 @@
+"""Many fits, run side by side and kept on disk."""

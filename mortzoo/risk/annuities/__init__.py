@@ -1,0 +1,1 @@
+"""The values of annuities and insurances, and their laws."""

@@ -1,0 +1,104 @@
+"""The law of the present value of a book of identical life annuities."""
+
+import numpy as np
+import xarray as xr
+
+from mortzoo._errors import InputError, require_choice, require_count
+from mortzoo.forecast.tables import BLOCK_CELLS, Tables, require_rates
+from mortzoo.risk.annuities.valuation import DRAW_DIMS, Discount, Interest, Payments, Survival, central_rates
+from mortzoo.risk.measures import SampledLaw
+
+
+class AnnuityBook(SampledLaw):
+    """The present value of a whole book. `systematic_var` is the part of `var()` that pooling leaves."""
+
+    def __init__(self, values: np.ndarray, mean: float, systematic: float, diversifiable: float) -> None:
+        super().__init__(values, np.ones(len(values)), mean, systematic + diversifiable)
+        self.values = values
+        self.systematic_var = float(systematic)
+
+
+def annuity_book(
+    rate: xr.DataArray,
+    n: int,
+    age: int = 65,
+    *,
+    interest: Interest,
+    lifetimes: str = "dependent",
+    margins: str = "stochastic",
+    term: int | None = None,
+    deferred: int = 0,
+    timing: str = "arrears",
+    closure: str = "kannisto",
+    simulations: int = 100_000,
+    seed: int | np.random.Generator | None = None,
+) -> AnnuityBook:
+    """The law of the cost of `n` annuities of 1 a year, on lives aged `age` in the first year of `rate`.
+
+    `lifetimes` are `"dependent"`, through a shared draw of the rates, or `"independent"`. Each lifetime's own
+    law (`margins`) is the `"stochastic"` mixture over draws, or `"deterministic"` at the geometric mean of
+    the rates. The mean and variance are exact for the draws given; quantiles come from simulated books,
+    at least `simulations` and equally many for each draw. See `annuity_value` for the rest.
+    """
+    require_count("n", n)
+    require_count("simulations", simulations)
+    require_choice("lifetimes", lifetimes, ("dependent", "independent"))
+    require_choice("margins", margins, ("stochastic", "deterministic"))
+    payments, discount = Payments(term, deferred, timing), Discount(interest)
+    rate = require_rates(rate)
+    if others := [dim for dim in rate.dims if dim not in (*DRAW_DIMS, "age", "year")]:
+        raise InputError(f"A book is of one kind of life. Select one with rate.sel({others[0]}=...).")
+
+    # Changing the margins moves deaths in time, past the end of any term.
+    shifted = (lifetimes, margins) == ("dependent", "deterministic")
+    span = None if shifted else payments.last
+    tables = Tables(rate, age, "cohort", closure, span=span, yearly=True)
+    rate = rate.isel(year=slice(rate.sizes["year"] - tables.starting_years + 1))
+    drawn, central = (
+        [
+            Survival(block)
+            for block in Tables(source, age, "cohort", closure, span=span, yearly=True).schedules()
+        ]
+        for source in (rate, central_rates(rate))
+    )
+    years = max(life.years_to_follow(discount) for life in drawn + central) if span is None else span
+    dates = np.arange(payments.first, (years if payments.last is None else min(years, payments.last)) + 1)
+    alive, fixed = _survival_curves(drawn, years), _survival_curves(central, years)
+    if lifetimes == "independent":
+        alive = alive.mean(axis=0, keepdims=True) if margins == "stochastic" else fixed
+    elif shifted:
+        alive = _with_margin(alive, fixed[0])
+
+    discount.warn_if_short(dates, alive.mean(axis=0)[dates] * discount(dates))
+    # A life is paid 0, 1, 2, ... times.
+    chances = np.maximum(-np.diff(alive[:, dates], prepend=1, append=0), 0)
+    costs = np.append(0, discount(dates).cumsum())
+    means = chances @ costs
+    variances = (chances * (costs - means[:, None]) ** 2).sum(axis=1)
+    values = _simulate(chances, costs, n, simulations, np.random.default_rng(seed))
+    return AnnuityBook(values, n * means.mean(), float(n) ** 2 * means.var(), n * variances.mean())
+
+
+def _survival_curves(blocks: list[Survival], years: int) -> np.ndarray:
+    """Survival for 0 to `years` years, on (draw, duration)."""
+    curves = np.concatenate([np.hstack([alive(k) for k in range(years + 1)]) for alive in blocks])
+    if np.isnan(curves).any():
+        raise InputError("A rate that the cohort needs is missing, or the last one is zero.")
+    return curves
+
+
+def _with_margin(alive: np.ndarray, margin: np.ndarray) -> np.ndarray:
+    """Keep the lifetimes' copula and change their common law, by reading every draw on one new clock."""
+    durations = np.arange(alive.shape[1])
+    clock = np.interp(-margin, -alive.mean(axis=0), durations)
+    whole = np.minimum(clock.astype(int), durations[-1] - 1)
+    return alive[:, whole] + (clock - whole) * (alive[:, whole + 1] - alive[:, whole])
+
+
+def _simulate(
+    chances: np.ndarray, costs: np.ndarray, n: int, simulations: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Counts by number of payments are multinomial, so a large book costs no more than a small one."""
+    rows = np.repeat(np.arange(len(chances)), -(-simulations // len(chances)))
+    blocks = np.array_split(rows, -(-len(rows) * len(costs) // BLOCK_CELLS))
+    return np.concatenate([rng.multinomial(n, chances[block]) @ costs for block in blocks])

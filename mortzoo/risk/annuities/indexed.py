@@ -1,0 +1,159 @@
+"""Annuities that share longevity risk with the annuitant, through their amount or their starting age."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from mortzoo._errors import InputError, require_choice, require_count
+from mortzoo.forecast.life_table import expectation_of_life, life_expectancy
+from mortzoo.forecast.tables import Tables, age_groups, require_rates, warn_of_missing
+from mortzoo.risk.annuities.valuation import Discount, Interest, Payments, Survival, central_rates
+from mortzoo.risk.annuities.values import present_value
+
+
+def indexed_annuity_value(
+    rate: xr.DataArray,
+    age: int = 65,
+    *,
+    interest: Interest,
+    floor: float = 0.0,
+    cap: float = np.inf,
+    reference: xr.DataArray | None = None,
+    index: str = "survival",
+    index_years: int | None = None,
+    deferred: int = 0,
+    timing: str = "arrears",
+    closure: str = "kannisto",
+) -> xr.DataArray:
+    """The value of a life annuity that pays a longevity index, kept between `floor` and `cap`.
+
+    The index at year k is reference over realised: the cohort's k-year survival (`index="survival"`), or
+    period life expectancy at `age` in the year just ended (`"life_expectancy"`). It is frozen after
+    `index_years`; set that to `deferred` to fix the amount when payments start. `reference` holds the
+    contract's rates, by default the geometric mean of the draws. See `annuity_value` for the rest.
+    """
+    require_choice("index", index, ("survival", "life_expectancy"))
+    if not (0 <= floor <= cap and np.isfinite(floor)):
+        raise InputError(f"The index needs 0 <= floor <= cap, not floor={floor!r} and cap={cap!r}.")
+    if index_years is not None:
+        require_count("index_years", index_years)
+    payments, discount = Payments(None, deferred, timing), Discount(interest)
+    tables = Tables(rate, age, "cohort", closure, yearly=True)
+    rate = require_rates(rate)
+    reference = _contract_rates(reference, rate)
+    frozen = np.inf if index_years is None else index_years
+
+    def by_survival(alive: Survival, promised: Survival) -> np.ndarray:
+        def expected(date: int) -> np.ndarray:
+            fixed = int(min(date, frozen))
+            then = alive(fixed)
+            still = np.divide(alive(date), then, out=np.ones_like(then), where=then != 0)
+            # Bounding survival times the index avoids 0/0 when next to nobody is left.
+            most = cap * then if np.isfinite(cap) else np.inf
+            return np.clip(promised(fixed), floor * then, most) * still
+
+        return present_value(expected, payments.dates(discount, alive, promised), discount)
+
+    def by_expectancy(alive: Survival, ratio: np.ndarray) -> np.ndarray:
+        cohorts = alive(0).shape[-1]
+        latest = min(frozen, ratio.shape[-1] - cohorts + 1)
+
+        def expected(date: int) -> np.ndarray:
+            year = int(min(date, latest)) - 1
+            return alive(date) * np.clip(ratio[:, year : year + cohorts] if date else 1, floor, cap)
+
+        return present_value(expected, payments.dates(discount, alive), discount)
+
+    if index == "survival":
+        contract = Tables(
+            reference.broadcast_like(rate).transpose(*rate.dims), age, "cohort", closure, yearly=True
+        )
+        pairs = zip(tables.schedules(), contract.schedules(), strict=True)
+        blocks = [by_survival(Survival(real), Survival(promised)) for real, promised in pairs]
+    else:
+        realised = life_expectancy(rate, age, closure=closure)
+        ratio = (life_expectancy(reference, age, closure=closure) / realised).transpose(*realised.dims)
+        blocks = [by_expectancy(*pair) for pair in _alongside(tables, ratio)]
+    values = np.concatenate(blocks)
+    warn_of_missing(values)
+    return tables.label(values, "annuity")
+
+
+def indexed_start_annuity(
+    rate: xr.DataArray,
+    age: int = 65,
+    *,
+    interest: Interest,
+    starting_age: int,
+    max_delay: int = 5,
+    reference: xr.DataArray | None = None,
+    closure: str = "kannisto",
+) -> xr.Dataset:
+    """A deferred annuity of 1 a year in advance, which starts later if people outlive the reference.
+
+    On reaching `starting_age`, the period table of the year just ended is read. Payments wait until the age
+    at which its life expectancy has fallen to the reference's at `starting_age`, for at most `max_delay`
+    years; part of a year takes that part off the first payment. Returns `value` and `starting_age`.
+    """
+    tables = Tables(rate, age, "cohort", closure, yearly=True)
+    require_count("starting_age", starting_age, least=age + 1)
+    require_count("max_delay", max_delay, least=0, most=100)
+    rate = require_rates(rate)
+    deferred = starting_age - age
+    payments, discount = Payments(None, deferred, "advance"), Discount(interest)
+    if deferred > rate.sizes["year"] - tables.starting_years + 1:
+        raise InputError(f"starting_age={starting_age} lies beyond the ages of the rates.")
+    rate = rate.isel(year=slice(deferred - 1, deferred - 1 + tables.starting_years))
+
+    def expectancy(source: xr.DataArray, wait: int) -> xr.DataArray:
+        period = Tables(source, age, "period", closure, yearly=True)
+        row = deferred + wait
+        return period.evaluate(lambda s: expectation_of_life(s)[min(row, len(s.age) - 1)].copy(), "ex")
+
+    promised = expectancy(_contract_rates(reference, rate), 0)
+    excess = expectancy(rate, 0) - promised
+    delay, waiting = excess * 0, excess > 1e-9
+    for wait in range(1, max_delay + 1):
+        later = expectancy(rate, wait) - promised
+        share = (excess / (excess - later).where(later < 0)).fillna(1)
+        delay, waiting, excess = delay + share.where(waiting, 0), waiting & (later > 0), later
+
+    def value(alive: Survival, late: np.ndarray) -> np.ndarray:
+        def expected(date: int) -> np.ndarray:
+            return alive(date) * np.clip(date + 1 - deferred - late, 0, 1)
+
+        return present_value(expected, payments.dates(discount, alive), discount)
+
+    values = np.concatenate([value(*pair) for pair in _alongside(tables, delay)])
+    starts = tables.label(starting_age + delay.values, "starting_age")
+    return xr.Dataset({"value": tables.label(values, "value"), "starting_age": starts}, attrs=tables.attrs)
+
+
+def _alongside(tables: Tables, figure: xr.DataArray) -> Iterator[tuple[Survival, np.ndarray]]:
+    """Each block of tables, with the same draws of a figure on (..., year)."""
+    rows, start = figure.values.reshape(-1, figure.sizes["year"]), 0
+    for schedule in tables.schedules():
+        stop = start + schedule.rate.shape[1]
+        yield Survival(schedule), rows[start:stop]
+        start = stop
+
+
+def _contract_rates(reference: xr.DataArray | None, rate: xr.DataArray) -> xr.DataArray:
+    """The reference on the ages and years of `rate`."""
+    if reference is None:
+        return central_rates(rate)
+    reference = require_rates(reference, "reference")
+    for dim in reference.dims:
+        if dim not in rate.dims:
+            raise InputError(f"reference has a {dim} dimension and rate has none. Select one {dim}.")
+        if (absent := rate.get_index(dim).difference(reference.get_index(dim))).size:
+            raise InputError(f"reference lacks {dim} {absent[0]}, which rate has.")
+    width = age_groups(rate)[1]
+    own_width = age_groups(reference)[1][reference.get_index("age").get_indexer(rate.get_index("age"))]
+    if not np.array_equal(own_width, width):
+        raise InputError("reference and rate differ in the widths of their age groups.")
+    reference = reference.reset_coords(drop=True).sel({dim: rate.get_index(dim) for dim in reference.dims})
+    if "year" not in reference.dims:
+        reference = reference.expand_dims(year=rate["year"].values)
+    return reference.assign_coords(age_width=("age", width))

@@ -1,0 +1,152 @@
+"""Quantiles that a Lee-Carter fit gives without simulation: of an annuity, and of period life expectancy."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from mortzoo._errors import InputError, require_count
+from mortzoo.forecast.life_table import life_expectancy
+from mortzoo.forecast.schedule import Schedule
+from mortzoo.forecast.tables import Tables, age_groups
+from mortzoo.risk.annuities.comonotonic import ComonotonicLaw, comonotonic_law, require_falling
+from mortzoo.risk.annuities.valuation import Discount, Interest, Payments
+from mortzoo.risk.measures import require_levels
+
+if TYPE_CHECKING:
+    from mortzoo.inference.results.fit import Fit
+
+
+@dataclass(frozen=True)
+class LeeCarterDraws:
+    """Draws, on the first axis, of what projects log m = alpha + beta·kappa from the last fitted year."""
+
+    table: xr.DataArray
+    """The geometric mean of the last fitted year's rates."""
+    log_rate: np.ndarray
+    beta: np.ndarray
+    drift: np.ndarray
+    sigma: np.ndarray
+
+    @classmethod
+    def from_fit(cls, fit: "Fit", parameter_uncertainty: bool) -> Self:
+        posterior = _lee_carter_posterior(fit)
+        last = posterior["alpha"] + posterior["beta"] * posterior["kappa"].isel(year=-1)
+        log_rate, beta = (v.transpose("chain", "draw", "age").values for v in (last, posterior["beta"]))
+        draws = [v.reshape(-1, last.sizes["age"]) for v in (log_rate, beta)]
+        draws += [
+            posterior[name].transpose("chain", "draw").values.reshape(-1, 1) for name in ("drift", "sigma")
+        ]
+        if not parameter_uncertainty:
+            draws = [values.mean(axis=0, keepdims=True) for values in draws]
+        ages, width = age_groups(fit.data["deaths"])
+        coords = {"age": ages, "age_width": ("age", width), "year": int(last["year"])}
+        return cls(xr.DataArray(np.exp(draws[0].mean(axis=0)), coords, "age"), *draws)
+
+    def along_cohort(self, age: int, wait: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Single ages, and the mean and covariance of the log rates of those aged `age` in `wait` years."""
+        lower, width = age_groups(self.table)
+        single = Schedule.from_rates(lower, width, self.table.values).by_single_year()
+        group = np.searchsorted(lower, single.age, side="right") - 1
+        steps = wait + np.maximum(single.age - age, 0)
+        within_group = np.log(single.hazard / self.table.values[group])
+        trend = self.log_rate[:, group] + within_group + self.beta[:, group] * self.drift * steps
+        shock = self.beta[:, group] * self.sigma
+        walk = shock.T @ shock / len(shock) * np.minimum.outer(steps, steps)
+        return single.age, trend.mean(axis=0), walk + np.cov(trend, rowvar=False, ddof=0)
+
+
+def _lee_carter_posterior(fit: "Fit") -> xr.Dataset:
+    """The posterior, once its log rates are seen to be one bilinear term on a Gaussian random walk."""
+    if not hasattr(fit, "posterior"):
+        raise InputError(f"Explicit quantiles need a Lee-Carter fit, not a {type(fit).__name__}.")
+    posterior = fit.posterior
+    shapes = {"alpha": {"age"}, "beta": {"age"}, "kappa": {"year"}, "drift": set(), "sigma": set()}
+    if all(
+        name in posterior and set(posterior[name].dims) == {"chain", "draw", *dims}
+        for name, dims in shapes.items()
+    ):
+        first = posterior.isel(chain=0, draw=0)
+        gap = np.log(fit.rates.isel(chain=0, draw=0)) - first["alpha"] - first["beta"] * first["kappa"]
+        steps = fit.graph.named_vars.get("kappa_step")
+        gaussian = steps is not None and getattr(steps.owner.op, "name", None) == "normal"
+        summed = "kappa_step" not in first or np.allclose(np.diff(first["kappa"]), first["kappa_step"])
+        if gaussian and summed and "kappa_shock" not in first and np.allclose(gap, 0, atol=1e-6):
+            return posterior
+    raise InputError(
+        "Explicit quantiles need log m = alpha + beta·kappa with kappa a Gaussian random walk, which "
+        f"{fit.model!r} is not. Take quantiles from the draws of a forecast instead."
+    )
+
+
+def comonotonic_annuity(
+    fit: "Fit",
+    age: int = 65,
+    *,
+    interest: Interest,
+    bound: str = "lower",
+    year: int | None = None,
+    parameter_uncertainty: bool = True,
+    term: int | None = None,
+    deferred: int = 0,
+    timing: str = "arrears",
+    closure: str = "kannisto",
+) -> ComonotonicLaw:
+    """The approximate law of `annuity_value` at `age` in `year`, by default the first after the data.
+
+    `fit` is a Lee-Carter fit whose kappa is a Gaussian random walk. `bound="lower"` is the accurate
+    approximation and `"upper"` the cautious one. The cohort's log rates are taken as Gaussian with their
+    posterior predictive mean and covariance; `parameter_uncertainty=False` holds the parameters at their
+    posterior means instead, leaving only the future steps of kappa.
+    """
+    payments, discount = Payments(term, deferred, timing), Discount(interest)
+    draws = LeeCarterDraws.from_fit(fit, parameter_uncertainty)
+    last = int(draws.table["year"])
+    year = last + 1 if year is None else year
+    require_count("year", year, least=last + 1)
+    ending = Tables(draws.table, age, "period", closure, span=payments.last).closure
+    if ending and np.isinf(draws.table["age_width"][-1]):
+        ending = "constant"
+    return comonotonic_law(
+        *draws.along_cohort(age, year - last),
+        age=age,
+        bound=bound,
+        payments=payments,
+        discount=discount,
+        closure=ending,
+    )
+
+
+def life_expectancy_quantiles(
+    fit: "Fit",
+    age: int = 65,
+    *,
+    horizon: int,
+    p: ArrayLike = (0.025, 0.5, 0.975),
+    parameter_uncertainty: bool = True,
+    closure: str = "kannisto",
+) -> xr.DataArray:
+    """Quantiles of future period life expectancy on (quantile, year), from those of kappa.
+
+    The last fitted rates and beta are held at their posterior means. The variance of kappa includes the
+    drift's, unless `parameter_uncertainty=False`.
+    """
+    require_count("horizon", horizon)
+    levels = require_levels(p).ravel()
+    draws = LeeCarterDraws.from_fit(fit, parameter_uncertainty)
+    ahead = np.arange(1, horizon + 1)
+    steps = xr.DataArray(ahead, {"year": int(draws.table["year"]) + ahead})
+    spread = (np.mean(draws.sigma**2) * steps + draws.drift.var() * steps**2) ** 0.5
+    table = draws.table.drop_vars("year")
+    beta = table.copy(data=draws.beta.mean(axis=0))
+
+    def at(z: xr.DataArray) -> xr.DataArray:
+        kappa = z * spread + draws.drift.mean() * steps
+        return life_expectancy(np.exp(kappa * beta) * table, age, closure=closure)
+
+    reach = max(4, np.abs(ndtri(levels)).max())
+    require_falling(at(xr.DataArray(np.linspace(-reach, reach, 33), dims="z")).values, "Life expectancy")
+    return at(xr.DataArray(-ndtri(levels), {"quantile": levels}))

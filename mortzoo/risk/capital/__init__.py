@@ -1,0 +1,1 @@
+"""A book's payments, liabilities and capital under a fit."""

@@ -1,0 +1,1 @@
+"""Credibility and next year's claims, from the fit of a portfolio model."""

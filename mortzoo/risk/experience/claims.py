@@ -1,0 +1,151 @@
+"""A year's deaths and claim amounts in a portfolio that was fitted against a reference (Li and Lu 2018)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortzoo._errors import InputError, require_choice, require_count
+from mortzoo.distributions.likelihoods import LIKELIHOODS
+from mortzoo.forecast.projection import MAX_HORIZON
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.portfolio.reference import future_table, mean_of_draws, rates_at
+from mortzoo.models.portfolio.relative import FactorModel, RelativeModel
+from mortzoo.risk.experience.credibility import generator, portfolio_factors, require_model, whole_ages
+from mortzoo.risk.measures import SampledLaw
+
+_MAX_SCENARIOS = 10_000_000
+
+
+class Claims(SampledLaw):
+    """The law of a year's total claims.
+
+    `variance_split` adds up to `var()`. `by_age` holds the `mean` and `var` of each age's claims.
+    """
+
+    def __init__(self, totals: np.ndarray, split: pd.Series, by_age: xr.Dataset) -> None:
+        super().__init__(totals, np.ones(totals.size), float(by_age["mean"].sum()), split.sum())
+        self.variance_split, self.by_age = split, by_age
+
+
+def predict_claims(
+    fit: Fit,
+    exposure: Any = None,
+    *,
+    amount: Any = 1.0,
+    amount_sd: Any = 0.0,
+    year: int | None = None,
+    benchmark: str = "stochastic",
+    scenarios: int = 100_000,
+    seed: int | None = None,
+) -> Claims:
+    """Total claims in `year`, by default the one after the data. With the default amounts, total deaths.
+
+    `exposure` (by default the last year's), and the mean `amount` and `amount_sd` of a claim, are each one
+    number, one for each age, or labelled by age. A labelled exposure may reach ages that were not fitted.
+    With benchmark="fixed", a reference that has draws is held at its mean. The mean and variance follow by
+    formula from the posterior's moments; quantiles come from `scenarios` simulated years.
+    """
+    names = "AutoregressiveGamma, PoissonGamma, AgeShift or Relational"
+    model = require_model(fit, RelativeModel, names, "predict_claims")
+    require_choice("benchmark", benchmark, ("stochastic", "fixed"))
+    require_count("scenarios", scenarios, most=_MAX_SCENARIOS)
+    last, posterior = int(fit.data.year[-1]), fit.posterior
+    year = last + 1 if year is None else year
+    require_count("year", year, last + 1, last + MAX_HORIZON)
+    exposure = _labelled(fit.data.exposure.sel(year=last).fillna(0) if exposure is None else exposure, year)
+    ages = whole_ages(exposure.index if isinstance(exposure, pd.Series) else fit.data.age)
+    lives, size, spread = (
+        _on_ages(name, _labelled(values, year), ages)
+        for name, values in (("exposure", exposure), ("amount", amount), ("amount_sd", amount_sd))
+    )
+    if not lives.any():
+        raise InputError("The exposure is zero at every age.")
+    if ((size == 0) & (spread > 0)).any():
+        raise InputError("Amounts with a mean of zero cannot vary: amount_sd must be zero there too.")
+    exposed, rng = lives > 0, generator(fit, seed)
+    table = future_table(fit.reference, fit.data, np.array([year]), posterior, rng)
+    table = mean_of_draws(table) if benchmark == "fixed" else table
+    rates, mean, parameter, trend = _rate_moments(fit, table, ages[exposed], rng)
+    lives, size, spread = lives[exposed], size[exposed], spread[exposed]
+
+    deaths, sums = lives * mean, np.outer(lives * size, lives * size)
+    dispersion = [posterior[name].values.reshape(-1, 1) for name in LIKELIHOODS[model.likelihood].priors]
+    extra = sum((phi * (lives * rates) ** 2).mean(axis=0) for phi in dispersion)
+    parts = {
+        "deaths": np.diag(size**2 * (deaths + extra)),
+        "amounts": np.diag(spread**2 * deaths),
+        "parameters": sums * parameter,
+        "benchmark": sums * trend,
+    }
+    split = pd.Series({name: part.sum() for name, part in parts.items()}, name="variance")
+    moments = {"mean": size * deaths, "var": np.sum([part.diagonal() for part in parts.values()], axis=0)}
+    by_age = xr.Dataset({name: ("age", values) for name, values in moments.items()}, {"age": ages[exposed]})
+
+    totals = []
+    for _ in range(-(-scenarios // len(rates))):
+        counts = LIKELIHOODS[model.likelihood].simulate(rng, rates, lives, *dispersion)
+        totals.append(_total_amounts(counts, size, spread, rng))
+    return Claims(np.concatenate(totals), split, by_age.reindex(age=ages, fill_value=0.0))
+
+
+def _rate_moments(
+    fit: Fit, table: xr.DataArray, ages: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """Draws of the rates, their mean, and their covariance from the parameters and from the benchmark."""
+    model = fit.model
+    assert isinstance(model, RelativeModel)
+
+    def covariance(draws: np.ndarray) -> np.ndarray:
+        return np.atleast_2d(np.cov(draws.T, bias=True))
+
+    if isinstance(model, FactorModel):
+        factors = portfolio_factors(fit, ages, seed=int(rng.integers(2**32)))
+        theta, theta_cov = factors.theta_mean.values, factors.theta_cov.values
+        base = rates_at(table, ages).values.reshape(-1, ages.size)
+        centre = base.mean(axis=0)
+        # The benchmark's part is all that is added by letting it vary, the product with theta's included.
+        trend = covariance(base) * (np.outer(theta, theta) + theta_cov)
+        rates = factors.theta.values.reshape(-1, ages.size) * base
+        return rates, theta * centre, np.outer(centre, centre) * theta_cov, trend
+    rates, fixed = (
+        model._apply(fit.posterior, fit.data, fit.reference, own, ages).reshape(-1, ages.size)
+        for own in (table, mean_of_draws(table))
+    )
+    return rates, rates.mean(axis=0), covariance(fixed), covariance(rates) - covariance(fixed)
+
+
+def _total_amounts(
+    counts: np.ndarray, size: np.ndarray, spread: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Amounts that vary are gamma, so that an age's claims sum to one gamma draw."""
+    varies = spread > 0
+    scale = spread[varies] ** 2 / size[varies]
+    return (
+        counts[:, ~varies] @ size[~varies]
+        + rng.standard_gamma(counts[:, varies] * size[varies] / scale) @ scale
+    )
+
+
+def _labelled(values: Any, year: int) -> Any:
+    """A Series on age if the values carry their ages, and otherwise the values as they are."""
+    if isinstance(values, xr.DataArray) and "year" in values.dims and year in values.year:
+        values = values.sel(year=year)
+    if isinstance(values, xr.DataArray) and "age" in values.indexes:
+        values = values.squeeze([dim for dim in values.dims if dim != "age" and values.sizes[dim] == 1])
+        return values.to_series() if values.ndim == 1 else values
+    return pd.Series(values) if isinstance(values, dict) else values
+
+
+def _on_ages(name: str, given: Any, ages: np.ndarray) -> np.ndarray:
+    try:
+        given = given.reindex(ages) if isinstance(given, pd.Series) else given
+        values = np.broadcast_to(np.asarray(given, dtype=float), ages.shape)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The {name} must be one number, or one for each of the {ages.size} ages, for a single year."
+        ) from None
+    for age in ages[~((values >= 0) & (values < np.inf))][:1]:
+        raise InputError(f"The {name} is missing, negative or infinite at age {age}.")
+    return values

@@ -1,0 +1,163 @@
+"""A portfolio's factors at any ages, and the credibility that its own deaths are given."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from mortzoo._errors import InputError, require_count
+from mortzoo.data.limits import OLDEST_AGE
+from mortzoo.distributions.gamma_process import step_moments
+from mortzoo.inference.portfolio import closed_form
+from mortzoo.inference.portfolio.arg_filter import ArgPosterior
+from mortzoo.inference.portfolio.conjugate import log_evidence, pooled
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.portfolio.autoregressive_gamma import AutoregressiveGamma
+from mortzoo.models.portfolio.poisson_gamma import PoissonGamma
+from mortzoo.models.portfolio.relative import FactorModel
+
+
+def require_model(fit: Fit, kind: type, names: str, what: str) -> Any:
+    if not (isinstance(fit, Fit) and isinstance(fit.model, kind)):
+        given = type(fit.model if isinstance(fit, Fit) else fit).__name__
+        raise InputError(f"{what} needs a fit of {names}, not {given}.")
+    return fit.model
+
+
+def generator(fit: Fit, seed: int | None) -> np.random.Generator:
+    """A stream apart from the sampler's and the forecast's. Without a seed, the fit's own is used."""
+    seed = fit.seed if seed is None else seed
+    require_count("seed", seed, least=0)
+    return np.random.default_rng([seed, 2])
+
+
+def whole_ages(ages: ArrayLike) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(ages))
+    sound = values.ndim == 1 and values.size and values.dtype.kind in "iuf"
+    if not (
+        sound and np.isin(values, np.arange(OLDEST_AGE + 1)).all() and np.unique(values).size == values.size
+    ):
+        raise InputError(f"The ages must be different whole numbers from 0 to {OLDEST_AGE}.")
+    return values.astype("int64")
+
+
+def portfolio_factors(fit: Fit, ages: ArrayLike | None = None, *, seed: int | None = None) -> xr.Dataset:
+    """Draws of `theta` at any ages, with `theta_mean`, `theta_var` and `theta_cov`.
+
+    The ages may lie below, between or above those that were fitted. The moments are in closed form for a
+    fit by method="exact", and otherwise those of the draws.
+    """
+    model = require_model(fit, FactorModel, "AutoregressiveGamma or PoissonGamma", "portfolio_factors")
+    chosen, posterior = whole_ages(fit.data.age if ages is None else ages), fit.posterior
+    theta = model._factors_at(posterior, fit.reference, chosen, generator(fit, seed))
+    if fit.method == "exact":
+        extend = _chain_moments if isinstance(model, AutoregressiveGamma) else _conjugate_moments
+        mean, covariance = extend(fit, chosen)
+    else:
+        flat = theta.reshape(-1, chosen.size)
+        mean, covariance = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T, bias=True))
+    factors = closed_form.factor_moments(
+        chosen, mean, covariance.diagonal().copy(), covariance, theta=(("chain", "draw", "age"), theta)
+    )
+    return factors.assign_coords(chain=posterior.chain, draw=posterior.draw)
+
+
+def _conjugate_moments(fit: Fit, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    model, moments = fit.model, fit.moments
+    assert isinstance(model, PoissonGamma)
+    if not model.by_age:
+        mean, variance = moments.theta_mean.values[0], moments.theta_var.values[0]
+        return np.full(ages.size, mean), np.full((ages.size, ages.size), variance)
+    nu = model._population_nu(fit.reference, ages) if model._from_dispersion else fit.settings["nu"]
+    variance = moments.theta_var.reindex(age=ages).values
+    mean = moments.theta_mean.reindex(age=ages, fill_value=1).values
+    return mean, np.diag(np.where(np.isnan(variance), 1 / nu, variance))
+
+
+def _chain_moments(fit: Fit, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    nu, rho, known = fit.settings["nu"], fit.settings["rho"], fit.data.age.values
+    mean, covariance = fit.moments.theta_mean.values, fit.moments.theta_cov.values
+    anchors = np.clip(ages, known[0], known[-1])
+    if not np.isin(anchors, known).all():
+        # Inside a gap there is no short formula, so those ages join the chain without exposure.
+        book = closed_form.experience(fit.model, fit.data, fit.reference)
+        known = np.union1d(known, anchors)
+        sums = np.zeros((2, known.size))
+        sums[:, np.isin(known, book.ages)] = book.deaths, book.expected
+        law = ArgPosterior(nu, rho, known, *sums)
+        mean, covariance = law.mean, law.covariance
+
+    def outwards(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return step_moments(mean[place], covariance[place, place], nu, rho ** abs(distance))
+
+    place, beyond = np.searchsorted(known, anchors), ages - anchors
+    fading = rho ** abs(beyond)
+    across = np.outer(fading, fading) * covariance[np.ix_(place, place)]
+    # Two ages on the same side also share the path out to the nearer of them.
+    nearer = np.minimum.outer(abs(beyond), abs(beyond))
+    same_side = rho ** abs(np.subtract.outer(ages, ages)) * outwards(nearer)[1]
+    return outwards(beyond)[0], np.where(np.outer(beyond, beyond) > 0, same_side, across)
+
+
+def credibility(fit: Fit, *, nu: ArrayLike | None = None, expected: ArrayLike | None = None) -> xr.Dataset:
+    """By age, for a `PoissonGamma` fit: theta_mean = weight × ratio + (1 − weight).
+
+    `ratio` is `deaths` over `expected` deaths at the reference's rates, pooled over ages if there is one
+    factor. Values of `nu` replace the fit's own, along a new axis, to show the sensitivity to it. Given the
+    deaths `expected` in some future period at the reference's rates, by age, the portfolio's own are
+    ``scipy.stats.nbinom(size, probability)``. That law holds for a known nu, so a fit with a prior on nu
+    needs `nu` as well.
+    """
+    model = require_model(fit, PoissonGamma, "PoissonGamma", "credibility")
+    if model.likelihood != "poisson":
+        raise InputError("Credibility weights need a fit with likelihood='poisson'.")
+    book = closed_form.experience(model, fit.data, fit.reference)
+    deaths, due = (_by_age(total, book.ages) for total in pooled(model, book))
+    if nu is None:
+        strength = fit.posterior.nu
+        if (strength == strength[0, 0]).all():
+            strength = strength.isel(chain=0, draw=0, drop=True)
+    else:
+        values = _numbers("nu", nu)
+        if values.ndim > 1 or not (values.size and (values > 0).all()):
+            raise InputError("nu must be one or more numbers above 0.")
+        strength = xr.DataArray(values, {"nu": values}, ("nu",) * values.ndim)
+    shape, rate = strength + deaths, strength + due
+    mean, sampling = shape / rate, [dim for dim in ("chain", "draw") if dim in strength.dims]
+    table = xr.Dataset(
+        {
+            "deaths": deaths,
+            "expected": due,
+            "ratio": deaths / due.where(due > 0),
+            "weight": (due / rate).mean(sampling).transpose(..., "age"),
+            "theta_mean": mean.mean(sampling),
+            "theta_var": (mean / rate + (mean - mean.mean(sampling)) ** 2).mean(sampling),
+        }
+    )
+    if nu is not None:
+        evidence = log_evidence(values[..., None], *pooled(model, book)) + book.constant
+        table["log_marginal_likelihood"] = strength.dims, evidence
+    if expected is not None:
+        if sampling:
+            raise InputError("The predictive is negative binomial only for a known nu. Give `nu` as well.")
+        if isinstance(expected, xr.DataArray) and "age" in expected.indexes:
+            expected = expected.reindex(age=book.ages)
+        future = _numbers("expected", expected)
+        if future.shape not in ((), book.ages.shape) or (future < 0).any():
+            raise InputError(
+                f"`expected` must be one number of 0 or more, or one for each of {book.ages.size} ages."
+            )
+        table["size"], table["probability"] = shape, rate / (rate + _by_age(future, book.ages))
+    return table
+
+
+def _by_age(values: np.ndarray, ages: np.ndarray) -> xr.DataArray:
+    return xr.DataArray(np.full(ages.shape, values), [("age", ages)])
+
+
+def _numbers(name: str, given: ArrayLike) -> np.ndarray:
+    values = np.asarray(given)
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise InputError(f"`{name}` must hold finite numbers, with none missing.")
+    return values.astype(float)

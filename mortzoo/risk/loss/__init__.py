@@ -1,0 +1,1 @@
+"""Exact loss distributions on a lattice."""

@@ -1,0 +1,169 @@
+"""A loss distribution on a lattice, its risk measures, and mixtures of such distributions."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mortzoo._errors import InputError
+from mortzoo.risk.loss.book import split
+from mortzoo.risk.loss.lattice import MOST_POINTS, lattice_moments
+
+#: Beyond this level, rounding error and the lattice's end would decide the answer.
+_HIGHEST_LEVEL = 1 - 1e-12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LossLaw:
+    """The law of a loss: ``pmf[n]`` is the probability that it equals ``origin + n * unit``."""
+
+    pmf: np.ndarray
+    unit: float
+    origin: float
+    #: An upper bound on the probability that lies beyond the end of ``pmf``.
+    omitted_mass: float
+
+    def __post_init__(self) -> None:
+        self.pmf.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: mean {self.mean():,.8g}, sd {self.std():,.6g}, "
+            f"{len(self.pmf):,} points of unit {self.unit:g}, omitted mass at most {self.omitted_mass:.1e}>"
+        )
+
+    @property
+    def losses(self) -> np.ndarray:
+        """The loss at each entry of ``pmf``."""
+        return self.origin + self.unit * np.arange(len(self.pmf))
+
+    def mean(self) -> float:
+        """The expected loss, summed from ``pmf``."""
+        mean = self.origin + self.unit * lattice_moments(self.pmf)[0]
+        # A loss counted from its expected value would otherwise have rounding error for a mean.
+        return 0.0 if abs(mean) < 1e-10 * -self.origin else mean
+
+    def var(self) -> float:
+        """The variance of the loss, summed from ``pmf``."""
+        return self.unit**2 * lattice_moments(self.pmf)[1]
+
+    def std(self) -> float:
+        """The standard deviation of the loss."""
+        return math.sqrt(self.var())
+
+    def quantile(self, p: ArrayLike) -> Any:
+        """Value at risk: the least loss x with P(S ≤ x) ≥ p. ``p`` may be an array."""
+        return _plain(self.origin + self.unit * self._point(levels(p)))
+
+    def expected_shortfall(self, p: ArrayLike) -> Any:
+        """The mean of the worst 1 − p of outcomes: VaR + E[(S − VaR)⁺] / (1 − p). ``p`` may be an array."""
+        level = levels(p)
+        point = self._point(level)
+        excess = np.reshape([self._survival[start:].sum() for start in point.flat], point.shape)
+        return _plain(self.origin + self.unit * (point + excess / (1 - level)))
+
+    @cached_property
+    def _survival(self) -> np.ndarray:
+        return survival(self.pmf)
+
+    def _point(self, level: np.ndarray) -> np.ndarray:
+        # Each tail is summed from its own end, where the terms are small. The slack makes a level
+        # that equals P(S ≤ x) but for rounding give x.
+        point = len(self.pmf) - np.searchsorted(self._survival[::-1], (1 - level) * (1 + 1e-13), "right")
+        if (level < 0.5).any():
+            point = np.where(level < 0.5, np.searchsorted(np.cumsum(self.pmf), level * (1 - 1e-13)), point)
+        return np.asarray(point)
+
+
+def survival(pmf: np.ndarray) -> np.ndarray:
+    """P(S > n) at each point."""
+    above = np.zeros(len(pmf))
+    np.cumsum(pmf[:0:-1], out=above[-2::-1])
+    return above
+
+
+def levels(p: ArrayLike) -> np.ndarray:
+    """Check one or more confidence levels."""
+    try:
+        level = np.asarray(p, float)
+    except (TypeError, ValueError):
+        level = np.array(np.nan)
+    if not ((level > 0) & (level <= _HIGHEST_LEVEL)).all():
+        raise InputError(f"p must be a probability above 0 and at most 1 - 1e-12, like 0.995; got {p!r}.")
+    return level
+
+
+def one_level(p: float) -> float:
+    if (level := levels(p)).ndim:
+        raise InputError(f"p must be a single probability here, not {p!r}.")
+    return float(level)
+
+
+def _plain(values: np.ndarray) -> Any:
+    return values if np.ndim(values) else float(values)
+
+
+def loss_mixture(laws: Iterable[LossLaw], shifts: ArrayLike | None = None) -> LossLaw:
+    """The law of a loss that follows one of ``laws``, each as likely as the others.
+
+    Give one ``loss_distribution`` for each posterior draw to add parameter risk. ``laws`` may be a
+    generator, so that only one is in memory at a time. ``shifts`` holds a sure amount of either sign to
+    add to each law, such as that draw's change in reserves; it is rounded stochastically.
+    """
+    if not isinstance(laws, Iterable):
+        raise InputError("loss_mixture needs a list or a generator of loss distributions.")
+    offsets = itertools.repeat(0.0) if shifts is None else iter(_read_shifts(shifts))
+    total, first, count, omitted, unit = np.zeros(0), 0, 0, 0.0, math.nan
+    for count, law in enumerate(laws, 1):
+        if not isinstance(law, LossLaw):
+            raise InputError(f"loss_mixture needs loss distributions, not {type(law).__name__}.")
+        if count > 1 and law.unit != unit:
+            raise InputError(f"The laws of a mixture must share one unit; got {unit:g} and {law.unit:g}.")
+        unit, shift = law.unit, next(offsets, None)
+        if shift is None:
+            raise InputError(f"shifts has {count - 1} entries, but there are more laws than that.")
+        position = (law.origin + shift) / unit
+        if not abs(position) < 2.0**52:
+            raise InputError(f"A shift of {shift:g} is too large for unit={unit:g}.")
+        whole, fraction = (part.item() for part in split(np.array([position])))
+        if count == 1:
+            first = whole
+        total, first = _widen(total, first, whole, whole + len(law.pmf) + (fraction > 0), unit)
+        start = whole - first
+        total[start : start + len(law.pmf)] += (1 - fraction) * law.pmf
+        if fraction:
+            total[start + 1 : start + 1 + len(law.pmf)] += fraction * law.pmf
+        omitted += law.omitted_mass
+    if not count:
+        raise InputError("loss_mixture needs at least one loss distribution.")
+    if shifts is not None and next(offsets, None) is not None:
+        raise InputError(f"shifts has more entries than the {count} laws.")
+    return LossLaw(total / count, unit, first * unit, omitted / count)
+
+
+def _read_shifts(shifts: ArrayLike) -> list[float]:
+    try:
+        values = np.asarray(shifts, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise InputError("shifts must be one finite number for each law.")
+    return values.tolist()
+
+
+def _widen(total: np.ndarray, first: int, start: int, stop: int, unit: float) -> tuple[np.ndarray, int]:
+    """Pad an array that begins at lattice point ``first`` until it covers start to stop."""
+    before, after = max(first - start, 0), max(stop - first - len(total), 0)
+    size = before + len(total) + after
+    if size > MOST_POINTS:
+        suggestion = unit * 10 ** math.ceil(math.log10(10 * size / MOST_POINTS))
+        raise InputError(
+            f"With unit={unit:.12g} the shifts spread the mixture over more than {MOST_POINTS:,} points. "
+            f"Try unit={suggestion:.12g}."
+        )
+    return (np.pad(total, (before, after)) if before or after else total), first - before
