@@ -36,7 +36,7 @@ def simulated() -> tuple[xr.Dataset, xr.Dataset]:
 
 
 def sweep_ratio(model: mz.Model, portfolio: xr.Dataset, population: xr.Dataset) -> float:
-    plan = Plan(model.build(portfolio, population), model._start(portfolio))
+    plan = Plan(model.build(portfolio, population), model.start_values(portfolio))
     sweeper = Sweeper(plan, list(plan.density.places), extra_moves=True)
     walker, x = sweeper.walker(np.random.default_rng(0)), plan.whitened.transport.centre.copy()
     sweeper.advance(x, 3000, walker, tune=True)

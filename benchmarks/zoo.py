@@ -14,7 +14,7 @@ from measuring import SHARED, benchmark_grid
 
 import mortzoo as mz
 from mortzoo.inference.compiler.density import Density
-from mortzoo.inference.method import build_graph
+from mortzoo.models.core.model import build_graph
 
 TARGET = 10
 
@@ -69,8 +69,10 @@ def main():
     print("|---|--:|--:|--:|--:|--:|")
     costs = []
     for name, (model, data, reference) in cases().items():
-        grid = model._grid(data)
-        density = Density(build_graph(model, grid, reference), model._start(grid))  # which also compiles
+        grid = model.prepare_data(data)
+        density = Density(
+            build_graph(model, grid, reference), model.start_values(grid)
+        )  # which also compiles
         start = time.process_time()
         for _ in range(2000):
             density(density.start)

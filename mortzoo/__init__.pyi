@@ -11,6 +11,7 @@ from .data.regroup import group_ages as group_ages
 from .data.regroup import set_open_age as set_open_age
 from .data.simulate import simulate as simulate
 from .distributions.gamma_process import AutoregressiveGammaProcess as AutoregressiveGammaProcess
+from .distributions.prior import FromData as FromData
 from .distributions.prior import Prior as Prior
 from .distributions.sphere import SphereTransform as SphereTransform
 from .distributions.von_mises_fisher import VonMisesFisher as VonMisesFisher
@@ -23,14 +24,14 @@ from .forecast.rate_tables import apply_reduction_factors as apply_reduction_fac
 from .forecast.rate_tables import join_rates as join_rates
 from .forecast.rate_tables import reduction_factors as reduction_factors
 from .forecast.variance import variance_split as variance_split
-from .inference.causes.weights import cause_weights as cause_weights
+from .inference.causes.factors import cause_weights as cause_weights
 from .inference.fitting import fit as fit
 from .inference.lee_carter.gibbs.step import GibbsStep as GibbsStep
 from .inference.lee_carter.gibbs.step import gibbs_steps as gibbs_steps
+from .inference.method import register_method as register_method
 from .inference.portfolio.arg_gibbs import LatentCountGibbs as LatentCountGibbs
 from .inference.results.fit import Fit as Fit
 from .inference.results.loading import load as load
-from .models.causes.cause_of_death import CauseOfDeath as CauseOfDeath
 from .models.causes.trends import ArctanTrend as ArctanTrend
 from .models.causes.trends import LinearTrend as LinearTrend
 from .models.causes.trends import Trend as Trend
@@ -41,22 +42,10 @@ from .models.components.family import AgeTerm as AgeTerm
 from .models.components.family import CohortTerm as CohortTerm
 from .models.components.family import FamilyModel as FamilyModel
 from .models.components.family import PeriodTerm as PeriodTerm
-from .models.components.terms import random_walk as random_walk
+from .models.components.period_model import PeriodModel as PeriodModel
+from .models.components.walks import random_walk as random_walk
 from .models.core.model import Model as Model
-from .models.population.apc import APC as APC
-from .models.population.cbd import CBD as CBD
-from .models.population.lee_carter import LeeCarter as LeeCarter
-from .models.population.li_lee import LiLee as LiLee
-from .models.population.m6 import M6 as M6
-from .models.population.m7 import M7 as M7
-from .models.population.plat import Plat as Plat
-from .models.population.renshaw_haberman import RenshawHaberman as RenshawHaberman
-from .models.portfolio.age_shift import AgeShift as AgeShift
-from .models.portfolio.autoregressive_gamma import AutoregressiveGamma as AutoregressiveGamma
-from .models.portfolio.joint_portfolio import JointPortfolio as JointPortfolio
-from .models.portfolio.poisson_gamma import PoissonGamma as PoissonGamma
-from .models.portfolio.relational import Relational as Relational
-from .models.portfolio.two_step import TwoStep as TwoStep
+from .models.core.roles import declare as declare
 from .plots.backtest import plot_backtest as plot_backtest
 from .plots.calibration import plot_calibration as plot_calibration
 from .plots.causes import plot_cause_shares as plot_cause_shares
@@ -105,3 +94,21 @@ from .risk.experience.credibility import portfolio_factors as portfolio_factors
 from .risk.loss.distribution import LossDistribution as LossDistribution
 from .risk.loss.distribution import loss_distribution as loss_distribution
 from .risk.loss.law import loss_mixture as loss_mixture
+
+# The zoo, in the order that `mortzoo models` lists. A model joins it with one line here.
+# isort: off
+from .models.population.lee_carter import LeeCarter as LeeCarter
+from .models.population.apc import APC as APC
+from .models.population.renshaw_haberman import RenshawHaberman as RenshawHaberman
+from .models.population.cbd import CBD as CBD
+from .models.population.m6 import M6 as M6
+from .models.population.m7 import M7 as M7
+from .models.population.plat import Plat as Plat
+from .models.population.li_lee import LiLee as LiLee
+from .models.portfolio.joint_portfolio import JointPortfolio as JointPortfolio
+from .models.portfolio.two_step import TwoStep as TwoStep
+from .models.portfolio.poisson_gamma import PoissonGamma as PoissonGamma
+from .models.portfolio.autoregressive_gamma import AutoregressiveGamma as AutoregressiveGamma
+from .models.portfolio.age_shift import AgeShift as AgeShift
+from .models.portfolio.relational import Relational as Relational
+from .models.causes.cause_of_death import CauseOfDeath as CauseOfDeath

@@ -41,3 +41,16 @@ def require_count(what: str, given: object, least: int = 1, most: int | None = N
             return
     allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
     raise InputError(f"{what} must be a whole number {allowed}, not {given!r}.")
+
+
+def require_flag(what: str, given: object) -> None:
+    if type(given).__name__ != "bool":  # Python's or NumPy's
+        raise InputError(f"{what} must be True or False, not {given!r}.")
+
+
+def checked_seed[Default](seed: int | None, default: Default) -> int | Default:
+    """The seed that was given, or else the default, which is usually a fit's own."""
+    if seed is None:
+        return default
+    require_count("seed", seed, least=0)
+    return seed

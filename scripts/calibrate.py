@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 import mortzoo as mz
-from mortzoo.models.registry import ZOO
+from mortzoo.models.registry import zoo
 from mortzoo.ppc.calibration.ranks import LEVEL, RANKS, _tails, calibrate
 
 POPULATION = mz.simulate(population=1_000_000, ages=range(70, 78), years=range(1995, 2007))
@@ -110,13 +110,13 @@ def main() -> int:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="Fit on this Dask cluster.")
     parser.add_argument("--folder", type=Path, default=Path("build/calibration", source_digest()))
     given = parser.parse_args()
-    if lacking := set(given.models or ZOO) - {name.split()[0] for name in CASES}:
+    if lacking := set(given.models or zoo()) - {name.split()[0] for name in CASES}:
         parser.error(f"there is no case for {', '.join(sorted(lacking))}")
     runs = [
         (name, method)
         for name, case in CASES.items()
         for method in case[3]
-        if name.split()[0] in (given.models or ZOO)
+        if name.split()[0] in (given.models or zoo())
     ]
     print(
         "| Model | Sampler | Fits | Quantities | Fits that diverged | p | Catches a shift of | or an sd of |"

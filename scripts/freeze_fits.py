@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 import mortzoo as mz
-from mortzoo.inference.results.loading import FORMAT_VERSION
+from mortzoo.inference.results.saving import FORMAT_VERSION
 
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "saved"
 

@@ -78,11 +78,11 @@ def models(
 ) -> None:
     """List the models, or show one with its options and priors."""
     from mortzoo._html import headline
-    from mortzoo.models.registry import ZOO, model_class
+    from mortzoo.models.registry import model_class, zoo
 
     if name is None:
-        for key in ZOO:
-            print(f"{key:<{max(map(len, ZOO))}}  {headline(model_class(key))}")
+        for key in zoo():
+            print(f"{key:<{max(map(len, zoo()))}}  {headline(model_class(key))}")
         return
     model = make_model(name, option, prior, likelihood=likelihood, constraint=constraint)
     print(f"{name}: {headline(type(model))}\n\nOptions")

@@ -1,7 +1,7 @@
 """The table of likelihoods that a model's `likelihood=` chooses from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from typing import Any
 
@@ -48,6 +48,12 @@ class Likelihood:
     link: Callable[[Any], Any] = np.log
     #: The exposure that `distribution` takes, from the data. `kernel` and `simulate` take the central one.
     exposure: Callable[[xr.Dataset], xr.DataArray] = itemgetter("exposure")
+    #: For a binomial, what each death adds to the central exposure to give the number of trials.
+    trials_a_death: float | None = None
+    #: Whether the parameter is a variance beyond Poisson's, which the data can hardly tell from zero.
+    overdispersed: bool = False
+    #: False if `kernel` is another family's, and so must not stand in for `distribution`.
+    fused: bool = True
 
 
 def _poisson(rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -83,13 +89,14 @@ def _log_normal(
 
 # √dispersion is the extra noise in a cell's rate: 5% at the median, and 0.5% to 40% with 95% probability.
 _DISPERSION = {"dispersion": Prior("LogNormal", mu=-6, sigma=2.25)}
+_NEGATIVE_BINOMIAL = Likelihood(
+    NegativeBinomialDeaths, NegativeBinomialBilinear(), _negative_binomial, _DISPERSION, overdispersed=True
+)
 
 LIKELIHOODS = {
     "poisson": Likelihood(PoissonDeaths, PoissonBilinear(), _poisson),
-    "negbin": Likelihood(NegativeBinomialDeaths, NegativeBinomialBilinear(), _negative_binomial, _DISPERSION),
-    "negbin_by_age": Likelihood(
-        NegativeBinomialDeaths, NegativeBinomialBilinear(), _negative_binomial, _DISPERSION, dims="age"
-    ),
+    "negbin": _NEGATIVE_BINOMIAL,
+    "negbin_by_age": replace(_NEGATIVE_BINOMIAL, dims="age"),
     # With q = 1 − exp(−m), as in the life tables, the rate is softplus(logit q).
     "binomial": Likelihood(
         BinomialDeaths,
@@ -98,6 +105,7 @@ LIKELIHOODS = {
         rate=pt.softplus,
         link=lambda rate: np.log(np.expm1(rate)),
         exposure=_lives,
+        trials_a_death=0.5,
     ),
     "normal": Likelihood(
         LogNormalDeaths, NormalBilinear(), _log_normal, {"noise": Prior("LogNormal", mu=-2.5, sigma=1.1)}

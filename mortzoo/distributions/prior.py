@@ -54,13 +54,22 @@ def _parameters(name: str) -> dict[str, inspect.Parameter]:
 
 @dataclass(frozen=True)
 class FromData:
-    """A prior's constant that is known only once there are data, such as a scale in the number of ages."""
+    """A prior's constant that is known only once there are data, such as a scale in the number of ages.
+
+    `compute` takes the fitted data and returns a number or an array. A printed prior shows the `description`.
+    A number times a FromData is another, as in ``0.02 * FromData("ages", lambda data: data.age.size)``.
+    """
 
     description: str
     compute: Callable[[xr.Dataset], Any] = field(compare=False)
 
     def __repr__(self) -> str:
         return f"<{self.description}>"
+
+    def __rmul__(self, factor: float) -> "FromData":
+        return FromData(f"{factor} × {self.description}", lambda data: factor * self.compute(data))
+
+    __mul__ = __rmul__
 
     def __reduce__(self) -> tuple:
         # Lets a model go to another process although `compute` is a lambda.
@@ -107,6 +116,10 @@ class Prior:
             if isinstance(value, tuple):
                 return [resolve(item) for item in value]
             if isinstance(value, FromData):
+                if not data.sizes:
+                    raise InputError(
+                        f"The constant {value} needs data: open the graph with self.new_graph(data)."
+                    )
                 return value.compute(data)
             return value.resolved(data) if isinstance(value, Prior) else value
 

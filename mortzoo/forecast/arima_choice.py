@@ -12,6 +12,7 @@ from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import usable
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.point_estimates import central_estimate
+from mortzoo.models.core.roles import period_indices
 
 _LEVEL = 0.05
 _FEWEST = 10
@@ -22,8 +23,9 @@ def select_arima(
 ) -> pd.DataFrame:
     """ARIMA(p, d, q) models with drift, indexed by (p, d, q), with the choice first.
 
-    `index` is a fit with one `kappa`, or any yearly series. Orders whose residuals pass the Ljung-Box test
-    over `lags` lags at 5% come first, each part sorted `by` "aic" or "bic". Criteria do not compare across `d`.
+    `index` is a fit with one period index, or with one called `kappa`, or any yearly series. Orders whose
+    residuals pass the Ljung-Box test over `lags` lags at 5% come first, each part
+    sorted `by` "aic" or "bic". Criteria do not compare across `d`.
     """
     require_choice("criterion", by, ("aic", "bic"))
     for name, count, most in (("d", d, 2), ("max_p", max_p, 8), ("max_q", max_q, 8)):
@@ -51,7 +53,8 @@ def select_arima(
 
 def _series(index: Any) -> np.ndarray:
     if isinstance(index, Fit):
-        kappa = central_estimate(index).get("kappa")
+        found = period_indices(index.graph)
+        kappa = central_estimate(index).get(found[0] if len(found) == 1 else "kappa")
         if kappa is None or kappa.dims != ("chain", "draw", "year"):
             raise InputError("This fit has no single kappa. Give one index, as an array with a value a year.")
         seen = usable(index.data).any([dim for dim in index.data.deaths.dims if dim != "year"])

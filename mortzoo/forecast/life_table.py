@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError
-from mortzoo.forecast.schedule import Schedule, by_age
+from mortzoo.distributions.lifetime import Schedule, by_age, dying_and_lived, expectation_of_life
 from mortzoo.forecast.tables import Tables, require_rates, warn_of_missing
 
 COLUMNS = {
@@ -66,24 +66,8 @@ def life_table(
     return table.transpose(..., "age", *{"year"} & set(table.dims))
 
 
-def _dying_and_lived(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-    """Per entrant to each group, the deaths and the years lived, whose ratio is the central rate."""
-    dying = -np.expm1(-schedule.hazard)
-    dying[-1] = 1
-    lived = np.broadcast_to(by_age(schedule.width, dying), dying.shape).copy()
-    return dying, np.divide(dying, schedule.rate, out=lived, where=schedule.rate != 0)
-
-
-def expectation_of_life(schedule: Schedule) -> np.ndarray:
-    """Life expectancy at every age of a closed schedule."""
-    dying, expectation = _dying_and_lived(schedule)
-    for row in range(len(expectation) - 2, -1, -1):
-        expectation[row] += (1 - dying[row]) * expectation[row + 1]
-    return expectation
-
-
 def _columns(schedule: Schedule, radix: float) -> dict[str, np.ndarray]:
-    dying, lived = _dying_and_lived(schedule)
+    dying, lived = dying_and_lived(schedule)
     alive = np.full_like(dying, radix)
     alive[1:] *= np.exp(-schedule.hazard[:-1].cumsum(axis=0))
     expectation = expectation_of_life(schedule)

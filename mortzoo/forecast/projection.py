@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortzoo._errors import InputError, require_choice, require_count, warn
+from mortzoo._errors import InputError, checked_seed, require_choice, require_count, warn
 from mortzoo.data.grid import refuse_cells
-from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.models.core.evaluation import check_size, evaluate, flat_draws, labelled
 
 MAX_HORIZON = 500
@@ -33,14 +33,12 @@ def forecast(
     With `exposure`, the result also holds `deaths`, drawn from the likelihood. Give one number, one for each
     age, or a DataArray on age, or on age and the future years. Without a `seed`, the fit's own is used.
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"A forecast needs the result of mz.fit or mz.load, not {type(fit).__name__}.")
+    require_fit(fit, "A forecast")
     require_count("horizon", horizon, most=MAX_HORIZON)
-    require_count("seed", fit.seed if seed is None else seed, least=0)
     require_choice("jump_off", jump_off, ("fitted", "observed"))
-    posterior = _one_draw_a_path(fit, paths, int(horizon))
+    posterior = one_draw_a_path(fit, paths, int(horizon))
     # Streams of their own keep the paths apart from the sampler's, and the same with or without deaths.
-    steps, noise = np.random.default_rng([fit.seed if seed is None else seed, 1]).spawn(2)
+    steps, noise = np.random.default_rng([checked_seed(seed, fit.seed), 1]).spawn(2)
     context = {} if fit.reference is None else {"reference": fit.reference}
     projected = fit.model.project(posterior, fit.data, int(horizon), steps, **context)
     future = projected if isinstance(projected, xr.Dataset) else projected.to_dataset(name="rate")
@@ -48,11 +46,11 @@ def forecast(
         future["rate"] = future.rate * _observed_over_fitted(fit, posterior)
     if exposure is not None:
         future["exposure"] = future_exposure(exposure, future.rate)
-        future["deaths"] = fit.model._deaths(future, posterior, noise)
+        future["deaths"] = fit.model.simulate_deaths(future, posterior, noise)
     return future
 
 
-def _one_draw_a_path(fit: Fit, paths: int | None, horizon: int) -> xr.Dataset:
+def one_draw_a_path(fit: Fit, paths: int | None, horizon: int) -> xr.Dataset:
     posterior = fit.posterior
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     if paths is None and chains * draws > 1:

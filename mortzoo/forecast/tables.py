@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
-from mortzoo.forecast.schedule import (
+from mortzoo.distributions.lifetime import Schedule
+from mortzoo.forecast.closure import (
     CLOSURES,
     OLD_AGE,
     SPARSE_AGE,
-    Schedule,
     close,
     describe_closure,
     fill_oldest,

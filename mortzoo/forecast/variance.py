@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mortzoo._errors import InputError, require_count
+from mortzoo._errors import checked_seed
 from mortzoo.forecast.projection import forecast, future_exposure
-from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.models.core.model import Model
 
 #: Paths from each draw, and the fewest draws, for which a point estimate is repeated.
@@ -24,15 +24,15 @@ def variance_split(
     `poisson` from chance given the rates. Another likelihood adds `dispersion`, its excess over Poisson.
     `exposure` is as in `forecast`; by default the last year's is held.
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"A variance split needs the result of mz.fit or mz.load, not {type(fit).__name__}.")
-    seed = fit.seed if seed is None else seed
-    require_count("seed", seed, least=0)
+    require_fit(fit, "A variance split")
+    seed = checked_seed(seed, fit.seed)
     if exposure is None:
         exposure = fit.data.exposure.isel(year=-1, drop=True).fillna(0)
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     paths = _FEWEST_DRAWS if draws == 1 else None
-    is_poisson = fit.model.likelihood == "poisson" and type(fit.model)._deaths is Model._deaths
+    is_poisson = (
+        fit.model.likelihood == "poisson" and type(fit.model).simulate_deaths is Model.simulate_deaths
+    )
     kept = (*_SAMPLING, "age", "year") if by_age else (*_SAMPLING, "year")
 
     def total(cells: xr.DataArray) -> xr.DataArray:

@@ -1,28 +1,27 @@
-"""What every method of inference is given, and what it gives back."""
+"""What a method of inference is given and gives back, and how it is found for a model."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from mortzoo.inference.diagnostics.standard import Diagnostics
-from mortzoo.models.core.model import Model
+from mortzoo._by_class import ByClass, import_folder
+from mortzoo._errors import InputError, require_choice
+from mortzoo._html import METHODS
+from mortzoo.inference.diagnostics.standard import Diagnostics, diagnose, without_chains
+from mortzoo.models.core.evaluation import posterior_dataset
+from mortzoo.models.core.model import Model, build_graph
 
+_FOLDER = "mortzoo.inference"
+#: Draws a chain, unless more are asked for or needed.
+DRAWS = 1000
 # After a divergence the run is thrown away and made again with the next, more cautious, target.
 NUTS_TARGETS = (0.85, 0.95, 0.99, 0.998)
-
-
-def takes_reference(model: Model) -> bool:
-    return "reference" in inspect.signature(model.build).parameters
-
-
-def build_graph(model: Model, data: xr.Dataset, reference: Any) -> pm.Model:
-    options = {} if reference is None else {"reference": reference}
-    return model.build(data, **options)
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,10 @@ class Job:
     chains: int
     cores: int
     progress: bool
+
+    @property
+    def first_draws(self) -> int:
+        return self.draws or DRAWS
 
     @cached_property
     def graph(self) -> pm.Model:
@@ -53,3 +56,75 @@ class Estimate:
     settings: dict[str, Any] = field(default_factory=dict)
     #: The priors used, with their constants worked out. None stands for those of the graph, if it was built.
     priors: dict[str, Any] | None = None
+
+
+#: Method -> its functions. Each takes a Job, and its own options by keyword.
+_METHODS = {name: ByClass(_FOLDER) for name in METHODS}
+#: What a class adds to the estimate of any method, as a function of the Job and the Estimate.
+FINISHERS = ByClass(_FOLDER)
+
+
+def serves[Function](name: str, *kinds: type[Model]) -> Callable[[Function], Function]:
+    """Make the decorated function the method `name` of these classes. The nearest class to a model's wins."""
+    return _METHODS.setdefault(name, ByClass(_FOLDER)).register(*kinds)
+
+
+def register_method(name: str, kind: type[Model]) -> Callable[[Callable[..., xr.Dataset]], Any]:
+    """A decorator that makes a function the method `name` of a class of models and of its subclasses.
+
+    The function takes the job, which holds the `model`, `data`, `reference`, `graph`, `seed`, `chains`, `draws`
+    and `tune`, and then its own options by keyword. It returns the graph's variables on chain and draw.
+    """
+    if not (isinstance(name, str) and isinstance(kind, type) and issubclass(kind, Model)):
+        raise InputError(
+            "register_method takes a name and a class, as in register_method('moments', MyModel)."
+        )
+
+    def register(function: Callable[..., xr.Dataset]) -> Callable[..., xr.Dataset]:
+        @wraps(function)
+        def estimate(job: Job, **options: Any) -> Estimate:
+            return _judged(job, name, function(job, **options))
+
+        import_folder(_FOLDER)  # or the zoo's own method, arriving later, would replace this one
+        serves(name, kind)(estimate)
+        return function
+
+    return register
+
+
+def _judged(job: Job, name: str, draws: Any) -> Estimate:
+    if not (
+        isinstance(draws, xr.Dataset)
+        and draws
+        and all({"chain", "draw"} <= set(v.dims) for v in draws.values())
+    ):
+        raise InputError(
+            f"The method {name!r} must return a Dataset whose variables all have chain and draw."
+        )
+    if lacking := [variable.name for variable in job.graph.free_RVs if variable.name not in draws]:
+        raise InputError(f"The method {name!r} gave no draws of {', '.join(lacking)}.")
+    labels = {dim: list(job.graph.coords[dim]) for dim in draws.indexes if dim in job.graph.coords}
+    axes = {key: ("chain", "draw", *job.graph.named_vars_to_dims.get(key, [...])) for key in draws}
+    try:
+        posterior = posterior_dataset(
+            job.graph, {str(k): v.transpose(*axes[k]).values for k, v in draws.sel(labels).items()}
+        )
+    except (KeyError, ValueError) as error:
+        raise InputError(
+            f"The draws of the method {name!r} must have the graph's axes and labels. {error}"
+        ) from error
+    if posterior.chain.size * posterior.draw.size > 1:
+        return Estimate({"posterior": posterior}, diagnose(posterior, 0, job.cores))
+    return Estimate({"posterior": posterior}, without_chains(f"A point estimate by method={name!r}."))
+
+
+def estimator(model: Model, name: str) -> Callable[..., Estimate]:
+    require_choice("method", name, _METHODS)
+    if not (found := _METHODS[name].serving(model)):
+        usable = [other for other, functions in _METHODS.items() if functions.serving(model)]
+        raise InputError(f"{type(model).__name__} has no method {name!r}. Use one of: {', '.join(usable)}.")
+    return found[0]
+
+
+def options_of(function: Callable[..., Estimate]) -> list[str]:
+    return list(inspect.signature(function).parameters)[1:]

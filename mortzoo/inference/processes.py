@@ -5,10 +5,10 @@ import multiprocessing
 import os
 import signal
 import threading
-import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -38,12 +38,9 @@ def progress_bar(label: str, total: int | None, visible: bool) -> Iterator[Calla
 
 def run_chains(chains: Sequence[Chain], steps: int, *, cores: int, label: str, progress: bool) -> list[Any]:
     """Each chain's result. They run in turn where a process cannot fork, with the same results."""
-    can_fork = (
-        "fork" in multiprocessing.get_all_start_methods() and not multiprocessing.current_process().daemon
-    )
     with progress_bar(label, steps * len(chains), progress) as show:
-        if can_fork and min(cores, len(chains)) > 1:
-            results = _forked(chains, cores, show)
+        if hasattr(os, "fork") and can_start_processes(min(cores, len(chains))):
+            results = _side_by_side(chains, cores, show)
         else:
             results = [chain(lambda done, n=n: show(n * steps + done)) for n, chain in enumerate(chains)]  # type: ignore[misc]
         show(steps * len(chains))
@@ -62,63 +59,88 @@ def map_over_cores(
     ]
 
 
-def _forked(chains: Sequence[Chain], cores: int, show: Callable[[int], None]) -> list[Any]:
-    context = multiprocessing.get_context("fork")
-    done = context.RawArray("q", len(chains))
-    waiting = list(enumerate(chains))
-    running: dict[Any, tuple[int, Any]] = {}
-    results: list[Any] = [None] * len(chains)
-    try:
-        while waiting or running:
-            while waiting and len(running) < cores:
-                number, chain = waiting.pop(0)
-                receiver, sender = context.Pipe(duplex=False)
-                process = context.Process(
-                    target=_work, args=(chain, number, done, sender, os.getpid()), daemon=True
-                )
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", message=".*fork", category=DeprecationWarning)
-                    process.start()
-                running[receiver] = number, process
-                sender.close()
-            for receiver in wait(list(running), timeout=0.1):  # type: ignore[assignment]
-                number, process = running[receiver]
-                results[number] = _receive(receiver, number, process)
-                del running[receiver]
-            show(sum(done))
-    finally:
-        for _, process in running.values():
-            process.kill()
-            process.join()
+def _side_by_side(chains: Sequence[Chain], cores: int, show: Callable[[int], None]) -> list[Any]:
+    done, results = multiprocessing.RawArray("q", len(chains)), [None] * len(chains)
+    tasks = [partial(chain, partial(done.__setitem__, number)) for number, chain in enumerate(chains)]
+    with closing(in_processes(tasks, cores, lambda: show(sum(done)))) as ending:
+        for number, result in ending:
+            if isinstance(result, Exception):
+                raise result
+            results[number] = result
     return results
 
 
-def _receive(receiver: Connection, number: int, process: Any) -> Any:
+def can_start_processes(count: int) -> bool:
+    """Whether so many are of any use, and allowed: a worker may have none of its own."""
+    return count > 1 and not multiprocessing.current_process().daemon
+
+
+def in_processes(
+    tasks: Sequence[Callable[[], Any]], cores: int, meanwhile: Callable[[], None] = lambda: None
+) -> Generator[tuple[int, Any], None, None]:
+    """Each task's position, and its result or its exception, as it ends. Closing the generator stops the rest.
+
+    Unlike ProcessPoolExecutor's, these workers outlive one another's crashes, and never their parent. Where
+    processes fork, they inherit the tasks, which then need not pickle. `meanwhile` is called ten times a second.
+    """
+    waiting = list(range(len(tasks)))[::-1]
+    processes: dict[Any, Any] = {}
+    busy: dict[Any, int] = {}
     try:
-        with receiver:
-            result = receiver.recv()
-    except EOFError:
+        while waiting or busy:
+            while waiting and len(busy) < cores:
+                idle = [
+                    line for line, process in processes.items() if line not in busy and process.is_alive()
+                ]
+                line = idle[0] if idle else _start(processes, tasks)
+                busy[line] = waiting.pop()
+                with suppress(OSError):  # a worker that has just died is found out below
+                    line.send(busy[line])
+            ready: list[Any] = wait(list(busy), timeout=0.1)
+            for line in ready:
+                yield busy.pop(line), _receive(line, processes[line])
+            meanwhile()
+    finally:
+        for line, process in processes.items():
+            process.kill()
+            process.join()
+            line.close()
+
+
+def _receive(line: Connection, process: Any) -> Any:
+    try:
+        return line.recv()
+    except (EOFError, OSError):
         process.join()
-        raise ChildProcessError(
-            f"Chain {number} ended with status {process.exitcode}; it may have run out of memory. Try cores=1."
-        ) from None
-    process.join()
-    if isinstance(result, Exception):
-        raise result
-    return result
+        return ChildProcessError(
+            f"A worker ended with status {process.exitcode}; memory may have run out. Try cores=1."
+        )
 
 
-def _work(chain: Chain, number: int, done: Any, sender: Connection, parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C too, and ends its chains
-    gc.freeze()  # a collection would copy every inherited page
+def _start(processes: dict[Any, Any], tasks: Sequence[Callable[[], Any]]) -> Any:
+    context: Any = multiprocessing.get_context("fork" if hasattr(os, "fork") else "spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(theirs, tasks), daemon=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*fork", category=DeprecationWarning)
+        process.start()
+    processes[ours] = process
+    theirs.close()
+    return ours
 
-    def follow_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+
+def _serve(line: Connection, tasks: Sequence[Callable[[], Any]]) -> None:
+    def end_with(parent: Any) -> None:
+        parent.join()
         os._exit(1)
 
-    threading.Thread(target=follow_parent, daemon=True).start()
-    try:
-        sender.send(chain(lambda steps: done.__setitem__(number, steps)))
-    except Exception as error:
-        sender.send(error)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C too, and ends its workers
+    gc.freeze()  # a collection would copy every inherited page
+    threading.Thread(target=end_with, args=[multiprocessing.parent_process()], daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            task = tasks[line.recv()]
+            try:
+                line.send(task())
+            except Exception as error:
+                line.send(error)

@@ -1,5 +1,6 @@
 """Figures of a cause-of-death fit: each cause's share of deaths, and the paths of the risk factors."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,11 +11,14 @@ from matplotlib.figure import Figure
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.export import age_labels
-from mortzoo.inference.causes.weights import require_cause_fit
+from mortzoo.inference.causes.factors import require_cause_fit
 from mortzoo.inference.results.fit import Fit
+from mortzoo.models.causes.cause_of_death import CauseOfDeath
 from mortzoo.models.causes.projection import rates_and_weights
 from mortzoo.plots.fans import draw_fan, new_axes, plain
-from mortzoo.ppc.checks.causes import thinned
+from mortzoo.plots.report.findings import FORECAST_FIGURES, PARAMETER_FIGURES, Subject
+from mortzoo.plots.report.parts import picture
+from mortzoo.ppc.checks.causes import some_draws
 
 
 def plot_cause_shares(
@@ -43,7 +47,7 @@ def plot_cause_shares(
         deaths = xr.dot(draws.weight.sel(chosen), draws.rate.sel(chosen) * exposure, dim=groups)
         return deaths / deaths.sum("cause")
 
-    past = rates_and_weights(model, thinned(fit), fit.data, fit.data.year.values, np.random.default_rng(0))
+    past = rates_and_weights(model, some_draws(fit), fit.data, fit.data.year.values, np.random.default_rng(0))
     fitted = shares(past, exposure.where(exposure > 0, held))
     forecast = None if future is None else shares(future, held)
     counted = data.deaths.sum(groups, skipna=False)
@@ -64,7 +68,7 @@ def plot_cause_shares(
 
 def plot_risk_factors(fit: Fit, future: xr.Dataset | None = None) -> Figure:
     """Each risk factor by year, with its 95% interval. Above one, a year had more deaths than its trend."""
-    layout = require_cause_fit(fit)._layout(fit.data)
+    layout = require_cause_fit(fit).layout(fit.data)
     if not layout.factors:
         raise InputError("This fit has no risk factors to plot.")
     _check_forecast(fit, future, "risk_factor")
@@ -78,8 +82,22 @@ def plot_risk_factors(fit: Fit, future: xr.Dataset | None = None) -> Figure:
     return figure
 
 
+@PARAMETER_FIGURES.register(CauseOfDeath)
+def _factors_in_report(subject: Subject) -> Iterator[str]:
+    if "risk_factor" in subject.fit.posterior:
+        caption = "Above one, a cause had more deaths in that year than its trend gives."
+        yield picture("the risk factors", caption, plot_risk_factors, subject.fit)
+
+
+@FORECAST_FIGURES.register(CauseOfDeath)
+def _shares_in_report(subject: Subject) -> Iterator[str]:
+    if "cause" in subject.fit.data.dims:
+        caption = "Each cause's share of deaths: observed, fitted and forecast."
+        yield picture("the causes", caption, plot_cause_shares, subject.light, subject.future.value)
+
+
 def _check_forecast(fit: Fit, future: Any, name: str) -> None:
-    causes = require_cause_fit(fit)._layout(fit.data).causes
+    causes = require_cause_fit(fit).layout(fit.data).causes
     if future is not None and not (
         isinstance(future, xr.Dataset) and name in future and np.array_equal(future.cause, causes)
     ):

@@ -1,6 +1,6 @@
 """A portfolio's factors by age, and its predicted deaths."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,10 @@ from matplotlib.figure import Figure
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.grid import usable
 from mortzoo.inference.results.fit import Fit
+from mortzoo.models.core.model import Model
 from mortzoo.plots.fans import draw_fan, figure_of, new_axes, plain
+from mortzoo.plots.report.findings import PARAMETER_FIGURES, Subject
+from mortzoo.plots.report.parts import picture
 
 _SAMPLING = ("chain", "draw")
 _LEAST_DRAWS = 1000
@@ -50,6 +53,15 @@ def plot_factors(fits: Fit | Mapping[str, Fit], *, ax: Axes | None = None) -> Fi
         ax.set_title("Medians and 95% intervals", fontsize="medium")
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure_of(ax)
+
+
+@PARAMETER_FIGURES.register(Model)
+def _factors_in_report(subject: Subject) -> Iterator[str]:
+    if subject.fit.reference is not None and "theta" in subject.fit.posterior:
+        caption = (
+            "The portfolio's mortality relative to the reference. Larger dots have more deaths behind them."
+        )
+        yield picture("the factors", caption, plot_factors, subject.light)
 
 
 def _crude_ratios(fit: Fit) -> tuple[xr.DataArray, xr.DataArray]:
@@ -109,4 +121,4 @@ def _replicated(fit: Fit) -> xr.DataArray:
             "exposure": fit.data.exposure.where(used, 0),
         }
     )
-    return fit.model._deaths(cells, posterior.isel(draw=again), np.random.default_rng(fit.seed))
+    return fit.model.simulate_deaths(cells, posterior.isel(draw=again), np.random.default_rng(fit.seed))

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mortzoo._errors import InputError
-from mortzoo.inference.lee_carter.kappa_refit import expectation
-from mortzoo.inference.results.fit import Fit
+from mortzoo.distributions.lifetime import years_lived
+from mortzoo.inference.results.fit import Fit, are_named_fits
 from mortzoo.models.components.cohorts import band_width
 from mortzoo.models.core.model import Model
 from mortzoo.plots.fans import draw_fan, figure_of, new_axes, plain
@@ -32,7 +32,7 @@ def plot_prior_predictive(
     The observed values are drawn over them. Each sex or population has a row.
     """
     rates = prior_rates(model, data, reference=reference, draws=draws, seed=seed).clip(1e-100, 1e100)
-    grid = model._grid(data)
+    grid = model.prepare_data(data)
     deaths = grid.deaths.sum([dim for dim in grid.deaths.dims if dim not in rates.dims], skipna=False)
     crude = (deaths / grid.exposure.where(grid.exposure > 0)).transpose(*rates.dims[2:])
     others = [dim for dim in crude.dims if dim not in ("age", "year")]
@@ -85,7 +85,7 @@ def _life_expectancy(rates: xr.DataArray) -> xr.DataArray:
     last = float(rates.age_width[-1]) if "age_width" in rates.coords else band_width(ages)
     by_age = rates.transpose("age", ...)
     with np.errstate(all="ignore"):
-        lived = expectation(by_age.values.reshape(ages.size, -1), np.append(np.diff(ages), last))
+        lived = years_lived(ages, np.append(np.diff(ages), last), by_age.values.reshape(ages.size, -1))
     span = f"at {ages[0]}" if np.isinf(last) else f"from {ages[0]} to {ages[-1] + last:.0f}"
     result = by_age.isel(age=0, drop=True).copy(data=lived.reshape(by_age.shape[1:]))
     return result.where(by_age.notnull().all("age") & np.isfinite(result)).rename(f"Life expectancy {span}")
@@ -107,9 +107,7 @@ def plot_sensitivity(
     if isinstance(fit, Fit) and priors is not None:
         _drawable(fit, quantity)  # before the sampling, which a bad quantity would waste
         fits: Mapping[str, Fit] = refit_priors(fit, priors, progress=progress)
-    elif (
-        priors is None and isinstance(fit, Mapping) and fit and all(isinstance(f, Fit) for f in fit.values())
-    ):
+    elif priors is None and are_named_fits(fit):
         fits = fit
     else:
         raise InputError("Give one fit and a list of `priors`, or fits by name, as mz.refit_priors returns.")

@@ -1,6 +1,6 @@
 """Read from a fit's graph which cells it observes, and the law that it gives their deaths."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +9,13 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import special
 
-from mortzoo._errors import InputError, require_count
+from mortzoo._errors import InputError, checked_seed
 from mortzoo.data.grid import usable
 from mortzoo.distributions.deaths import SMALLEST_DISPERSION
-from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.inference.results.observed import observed_values, replicate
 from mortzoo.models.core.evaluation import evaluate, flat_draws
+from mortzoo.models.core.roles import role
 from mortzoo.ppc.laws import Binomial, Counts, Law, LogNormal, Tabulated
 
 #: The name of a random Op -> the law that its parameters stand for. The last three are PyMC's own.
@@ -47,12 +48,11 @@ class Cells:
 
     @classmethod
     def of(cls, fit: Fit) -> "Cells":
-        if not isinstance(fit, Fit):
-            raise InputError(f"This needs a fit, as mz.fit and mz.load return, not {type(fit).__name__}.")
+        require_fit(fit, "This")
         if "deaths" not in [variable.name for variable in fit.graph.observed_RVs]:
             raise InputError(f"The graph of {type(fit.model).__name__} has no observed variable 'deaths'.")
         observed = observed_values(fit.graph, "deaths")
-        places = _places(observed, fit.data)
+        places = _places(observed, fit.data, role(fit.graph, "deaths").axes)
         entries = np.flatnonzero(usable(fit.data).transpose(*fit.data.deaths.dims).values.ravel()[places])
         return cls(fit, observed.values.ravel()[entries].astype(float), entries, places[entries])
 
@@ -70,10 +70,8 @@ class Cells:
 
     def generator(self, seed: int | None) -> np.random.Generator:
         """By default the fit's own seed decides, so that the same fit always gives the same answer."""
-        if seed is not None:
-            require_count("seed", seed, least=0)
         # The key keeps these numbers apart from those of the fit, or of data simulated with the same seed.
-        return np.random.default_rng([self.fit.seed if seed is None else seed, 0xC4EC])
+        return np.random.default_rng([checked_seed(seed, self.fit.seed), 0xC4EC])
 
     def some_draws(self) -> xr.Dataset:
         """The point estimate, or evenly spaced draws: fewer on a larger grid, from 2,000 down to 100."""
@@ -157,11 +155,11 @@ def _given_factors(
     return mean * factor.reshape(factor.shape + (1,) * (mean.ndim - 3))
 
 
-def _places(observed: xr.DataArray, data: xr.Dataset) -> np.ndarray:
+def _places(observed: xr.DataArray, data: xr.Dataset, axes: Mapping[str, str]) -> np.ndarray:
     """Where each entry of the observed variable lies in the flattened data."""
     grid = data.deaths
     number = grid.copy(data=np.arange(grid.size).reshape(grid.shape)).reset_coords(drop=True)
-    labels = {str(name).removeprefix("observed_"): coord for name, coord in observed.coords.items()}
+    labels = {axes.get(str(name), str(name)): coord for name, coord in observed.coords.items()}
     if set(grid.dims) <= set(labels):
         chosen = {
             dim: xr.Variable("entry", labels[str(dim)].variable.set_dims(observed.sizes).values.ravel())

@@ -9,7 +9,7 @@ import pytest
 import mortzoo as mz
 from mortzoo.cli import main
 from mortzoo.data.export import csv_text, tidy_frame
-from mortzoo.models.registry import ZOO
+from mortzoo.models.registry import zoo
 
 SAMPLE = ("chain", "draw")
 
@@ -80,9 +80,9 @@ def test_forecast_prints_each_quantity(run, small, small_fit, tmp_path):
 
 
 def test_models_lists_the_zoo_and_shows_each_one(run):
-    assert [line.split()[0] for line in run("models").out.splitlines()] == list(ZOO)
+    assert [line.split()[0] for line in run("models").out.splitlines()] == list(zoo())
     assert "sigma ~ HalfNormal(sigma=2)" in run("models lee-carter --prior sigma=HalfNormal(2)").out
-    for name in ZOO:
+    for name in zoo():
         assert run(f"models {name}").out.startswith(f"{name}: ")
 
 

@@ -16,9 +16,9 @@ import xarray as xr
 from scipy import stats
 
 import mortzoo as mz
+from mortzoo.inference import method
 from mortzoo.inference.diagnostics.standard import diagnose
 from mortzoo.inference.processes import run_chains
-from mortzoo.inference.samplers import nuts
 from tests.support import assert_same_posterior
 
 SHORT = pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")
@@ -82,7 +82,7 @@ def test_a_short_run_warns_and_shows_progress(small, capsys):
 
 
 def test_sampling_goes_on_until_the_standard_is_met(small, monkeypatch):
-    monkeypatch.setattr(nuts, "_DRAWS", 50)
+    monkeypatch.setattr(method, "DRAWS", 50)
     fit = mz.fit(mz.LeeCarter(likelihood="poisson"), small, seed=1, progress=False)
     assert fit.diagnostics.converged
     assert fit.posterior.draw.size > 100

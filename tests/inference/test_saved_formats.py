@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import mortzoo as mz
-from mortzoo.inference.results.loading import FORMAT_VERSION
-from mortzoo.models.registry import ZOO
+from mortzoo.inference.results.saving import FORMAT_VERSION
+from mortzoo.models.registry import zoo
 from scripts.freeze_fits import FOLDER, forecast_log_rates, results
 
 
 def test_every_format_and_every_model_has_a_file():
     assert {path.name for path in FOLDER.iterdir()} == {f"format-{n + 1}" for n in range(FORMAT_VERSION)}
-    assert {path.stem for path in FOLDER.glob(f"format-{FORMAT_VERSION}/*.nc")} >= set(ZOO)
+    assert {path.stem for path in FOLDER.glob(f"format-{FORMAT_VERSION}/*.nc")} >= set(zoo())
 
 
 @pytest.mark.filterwarnings("ignore::mortzoo.MortzooWarning")

@@ -11,7 +11,6 @@ import pytest
 import xarray as xr
 
 import mortzoo as mz
-from mortzoo.models.components import terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortzoo.MortzooWarning")
 
@@ -88,8 +87,9 @@ def test_a_users_model_needs_only_its_class(small, tmp_path):
 
 
 def test_a_default_that_changes_later_does_not_change_a_saved_model(small_fit, saved, monkeypatch):
-    monkeypatch.setattr(terms, "LEVEL_PRIOR", mz.Prior("Normal", 0, 100))
-    assert mz.LeeCarter().priors["alpha"] == terms.LEVEL_PRIOR
+    later = mz.LeeCarter().default_priors() | {"alpha": mz.Prior("Normal", 0, 100)}
+    monkeypatch.setattr(mz.LeeCarter, "default_priors", lambda self: later)
+    assert mz.LeeCarter().priors["alpha"] == later["alpha"]
     assert mz.load(saved).model.priors["alpha"] == small_fit.priors["alpha"]
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.inference.causes.weights import cause_weights
+from mortzoo.inference.causes.factors import cause_weights
 from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.results.observed import pointwise_log_likelihood
 from mortzoo.kernels.kernel import Kernel
@@ -91,7 +91,7 @@ def test_a_common_factor_scores_each_block_given_the_other_causes():
 def test_the_fused_density_is_the_plain_graphs(options, select):
     model, data = mz.CauseOfDeath(**options), select(with_gaps())
     graph = model.build(data)
-    density = Density(graph, model._start(model._grid(data)))
+    density = Density(graph, model.start_values(model.prepare_data(data)))
     x = density.start + np.random.default_rng(0).normal(0, 0.01, density.start.size)
     plain = numpy_function([density._x], density._in_x([graph.logp()]))
     assert not any(isinstance(node.op, Kernel) for node in plain.maker.fgraph.apply_nodes)

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import mortzoo as mz
-from mortzoo.inference.causes.weights import cause_weights
+from mortzoo.inference.causes.factors import cause_weights
 from mortzoo.ppc.checks.causes import independence_test, risk_factor_test, serial_correlation_test
 from tests.causes import assert_same_fit
 

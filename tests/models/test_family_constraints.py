@@ -105,7 +105,7 @@ def test_prior_draws_look_like_mortality_and_carry_on_in_age_groups(name):
         prior = pm.sample_prior_predictive(
             100, random_seed=1, compile_kwargs={"mode": NUMPY_MODE}
         ).prior.to_dataset()
-    future = model.project(prior.drop_vars("rate"), model._grid(data), 9, np.random.default_rng(0))
+    future = model.project(prior.drop_vars("rate"), model.prepare_data(data), 9, np.random.default_rng(0))
     assert future.year.values.tolist() == list(range(2010, 2019))
     for rates in (prior.rate, future):
         lower, median, upper = rates.sel(age=70).quantile([0.05, 0.5, 0.95]).values

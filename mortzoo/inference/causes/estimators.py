@@ -12,19 +12,25 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.traversal import ancestors
 from scipy import optimize, special
 
-from mortzoo._errors import InputError, MortzooWarning, warn
+from mortzoo._errors import InputError, MortzooWarning, require_flag, warn
 from mortzoo.distributions.prior import Prior
 from mortzoo.inference.causes.factors import expected_deaths
-from mortzoo.inference.compiler.density import Density, posterior_dataset
-from mortzoo.inference.diagnostics.standard import Diagnostics
+from mortzoo.inference.compiler.density import Density
+from mortzoo.inference.diagnostics.standard import without_chains
 from mortzoo.inference.geometry.mode import find_mode
 from mortzoo.inference.geometry.whitening import whiten
-from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.models.causes.cause_of_death import CauseOfDeath
 from mortzoo.models.causes.layout import CauseLayout, regressions
-from mortzoo.models.core.evaluation import evaluate, evaluate_batch, flat_draws, numpy_function
-from mortzoo.models.core.notes import notes
-from mortzoo.models.core.priors import is_fixed
+from mortzoo.models.core.evaluation import (
+    evaluate,
+    evaluate_batch,
+    flat_draws,
+    numpy_function,
+    posterior_dataset,
+)
+from mortzoo.models.core.priors import edited_priors, is_fixed
+from mortzoo.models.core.roles import declare
 
 #: A precision too small to move an estimate, which holds still the directions that the likelihood ignores.
 _RIDGE = 1e-5
@@ -34,6 +40,7 @@ _SMALLEST_SD = 1e-4
 _MAX_ROUNDS = 50
 
 
+@serves("moments", CauseOfDeath)
 def moments(job: Job) -> Estimate:
     """Regressions of crude rates on the trends, and the factors' variances from the spread of the weights."""
     model, layout = _model_and_layout(job)
@@ -44,6 +51,7 @@ def moments(job: Job) -> Estimate:
     return _estimate(point, "Estimated by matching moments.")
 
 
+@serves("mle", CauseOfDeath)
 def mle(job: Job) -> Estimate:
     """The maximum of the likelihood with the factors integrated out. Priors count only if they fix or bound."""
     model, layout = _model_and_layout(job)
@@ -51,8 +59,12 @@ def mle(job: Job) -> Estimate:
         raise InputError("Smoothing is a prior, which maximum likelihood ignores. Use method='map'.")
     graph = _rebuilt(job, integrated=True, flat_sd=_estimates_sd(job))
     # Standing in for a variable's term takes away both its prior and its Jacobian.
-    notes(graph).fused |= {rv.name: pt.constant(0.0) for rv in graph.free_RVs}
-    density = Density(graph, model._start(job.data) | {"risk_sd_raw": np.full(len(layout.factors), 0.05)})
+    with graph:
+        for rv in graph.free_RVs:
+            declare(rv, total_logp=pt.constant(0.0))
+    density = Density(
+        graph, model.start_values(job.data) | {"risk_sd_raw": np.full(len(layout.factors), 0.05)}
+    )
     hyperparameters = _hyperparameters(graph)
     basis = _basis(density, held=hyperparameters)
 
@@ -73,13 +85,13 @@ def mle(job: Job) -> Estimate:
     return replace(estimate, groups=estimate.groups | {"statistics": xr.Dataset(statistics)}, priors={})
 
 
+@serves("map", CauseOfDeath)
 def maximum_a_posteriori(job: Job, *, approximate: bool = False) -> Estimate:
     """The joint mode of the parameters and the factors, equations 7 and 8 of the paper, so flat in `risk_sd`.
 
     With `approximate`, equations 10 and 11 give the factors and their sd from the matching of moments.
     """
-    if not isinstance(approximate, bool):
-        raise InputError(f"approximate must be True or False, not {approximate!r}.")
+    require_flag("approximate", approximate)
     model, layout = _model_and_layout(job)
     if not approximate:
         return _joint_mode(job)
@@ -93,7 +105,7 @@ def maximum_a_posteriori(job: Job, *, approximate: bool = False) -> Estimate:
 def _joint_mode(job: Job) -> Estimate:
     """Alternate between Newton's method at fixed sds, and equations 7 and 8 at fixed expected deaths."""
     model, layout = _model_and_layout(job)
-    start = model._start(job.data)
+    start = model.start_values(job.data)
     # The joint mode of a prior's own scale lies in a funnel, so that is held at its marginal mode.
     integrated = job.graph if model.integrated else _rebuilt(job, integrated=True)
     marginal = Density(integrated, start)
@@ -104,8 +116,9 @@ def _joint_mode(job: Job) -> Estimate:
 
     graph = _rebuilt(job, integrated=False, flat_sd=_estimates_sd(job))
     if layout.factors:  # equation 7 is the mode of a factor, not of its log, so the Jacobian is left out
-        variable = graph["risk_factor_raw"]
-        notes(graph).fused[variable.name] = pm.logp(variable, variable, warn_rvs=False).sum()
+        with graph:
+            variable = graph["risk_factor_raw"]
+            declare(variable, total_logp=pm.logp(variable, variable, warn_rvs=False).sum())
     density = Density(graph, start)
     x, basis = density.start.copy(), _basis(density, held=[*held, "risk_sd_raw"])
     for _ in range(_MAX_ROUNDS):
@@ -189,8 +202,8 @@ def _regressed(job: Job) -> xr.Dataset:
     centres = make_initial_point_expression(free_rvs=free, rvs_to_transforms={}, initval_strategies={})
     values = zip(free, numpy_function([], centres)(), strict=True)
     draws = {rv.name: np.asarray(value)[None] for rv, value in values if rv.name != "risk_factor_raw"}
-    with model._new_graph(job.data) as graph:
-        terms = model._terms(job.data.year.values, with_cohorts=False)
+    with model.new_graph(job.data) as graph:
+        terms = model.terms(job.data.year.values, with_cohorts=False)
     times = (evaluate(graph, time, draws)[0] for time in (terms.rate_time, terms.weight_time))
     return _with_values(job, draws, **regressions(layout, *times))
 
@@ -237,7 +250,7 @@ def _rebuilt(job: Job, *, integrated: bool, flat_sd: bool = False) -> pm.Model:
     model, _ = _model_and_layout(job)
     assert job.graph is not None
     if flat_sd:
-        model = replace(model, priors=getattr(model.priors, "edited", {}) | {"risk_sd": Prior("HalfFlat")})
+        model = replace(model, priors=edited_priors(model) | {"risk_sd": Prior("HalfFlat")})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MortzooWarning)
         return replace(model, integrated=integrated).build(job.data)
@@ -249,7 +262,7 @@ def _estimates_sd(job: Job) -> bool:
 
 def _model_and_layout(job: Job) -> tuple[CauseOfDeath, CauseLayout]:
     assert isinstance(job.model, CauseOfDeath)
-    return job.model, job.model._layout(job.data)
+    return job.model, job.model.layout(job.data)
 
 
 def _estimate(point: xr.Dataset, message: str, settled: bool = True) -> Estimate:
@@ -257,4 +270,4 @@ def _estimate(point: xr.Dataset, message: str, settled: bool = True) -> Estimate
         message = (
             "Not converged: the search stopped short of a maximum. The data may not identify this model."
         )
-    return Estimate({"posterior": point}, Diagnostics(np.nan, np.nan, np.nan, 0, settled, message))
+    return Estimate({"posterior": point}, without_chains(message, settled))

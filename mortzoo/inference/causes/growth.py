@@ -14,6 +14,7 @@ from mortzoo.inference.causes.factors import expected_deaths
 from mortzoo.inference.method import Job
 from mortzoo.kernels.gamma_ratio import log_gamma_ratio
 from mortzoo.models.causes.cause_of_death import CauseOfDeath
+from mortzoo.models.core.priors import edited_priors
 
 _SHORTEST_FIT, _SHORTEST_FORECAST, _ORIGINS = 8, 3, 4
 _CANDIDATES = np.append(0, np.geomspace(1e-3, 20, 60))
@@ -27,7 +28,7 @@ def estimate_growth(job: Job) -> tuple[float, dict[str, float]]:
     """
     model, data = job.model, job.data
     assert isinstance(model, CauseOfDeath)
-    if not model._layout(data).factors:
+    if not model.layout(data).factors:
         raise InputError("variance_growth widens the risk factors, and there are none. Try factors='common'.")
     years = data.year.values[usable(data).any([dim for dim in data.dims if dim != "year"]).values]
     first, last = max(_SHORTEST_FIT, years.size // 2), years.size - _SHORTEST_FORECAST
@@ -50,12 +51,12 @@ def _forecast(job: Job, model: CauseOfDeath, origin: int) -> list[np.ndarray]:
     """Observed and expected deaths, the sd and the years ahead, on (factor, year) after the origin."""
     past, years = job.data.sel(year=slice(None, origin)), job.data.year.values
     # Without a prior, a short run of years cannot pin down cohorts, and smoothing has no say.
-    priors = {name: p for name, p in getattr(model.priors, "edited", {}).items() if name != "gamma"}
+    priors = {name: p for name, p in edited_priors(model).items() if name != "gamma"}
     plain = replace(model, smoothing=None, cohort=False, priors=priors)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MortzooWarning)  # cells that are left out have been told of
         point = mle(replace(job, model=plain, data=past)).groups["posterior"]
-    layout = plain._layout(job.data)
+    layout = plain.layout(job.data)
     counts = map(layout.by_factor, (layout.deaths, expected_deaths(plain, point, job.data)[0]))
     columns = np.broadcast_arrays(*counts, point["risk_sd_raw"].values[0, 0, :, None], years - origin)
     return [column[:, years > origin] for column in columns]

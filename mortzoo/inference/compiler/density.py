@@ -17,8 +17,9 @@ from mortzoo._errors import InputError
 from mortzoo.distributions.prior import show
 from mortzoo.inference.compiler.fusion import fused_logp
 from mortzoo.inference.compiler.gradient import gradient_program
-from mortzoo.models.core.evaluation import evaluate_batch, numpy_function
-from mortzoo.models.core.notes import loadings_of_indices, notes
+from mortzoo.models.core.evaluation import evaluate_batch, numpy_function, posterior_dataset
+from mortzoo.models.core.notes import notes
+from mortzoo.models.core.roles import loadings, role
 
 #: Whitening takes a dense Hessian.
 MAX_PARAMETERS = 5_000
@@ -54,13 +55,13 @@ class Density:
         self._x = pt.tensor("x", dtype="float64", shape=self.start.shape)
         #: Each free variable's unconstrained value, as an expression in the vector.
         self.values: dict[str, TensorVariable] = {}
-        #: Bounded coordinates that are no scales, by the model's note or after a change.
+        #: Bounded coordinates that are no scales, by declaration or after a change.
         self.locations = np.zeros(self.start.size, dtype=bool)
         for rv, value in zip(graph.free_RVs, point, strict=True):
             place = self.places[rv.name]
             part = self._x[place].reshape(value.shape) if value.ndim else self._x[place.start]
             self.values[rv.name] = part
-            self.locations[place] = rv.name in notes(graph).locations
+            self.locations[place] = role(graph, rv.name).scale is False
         try:
             log_jacobian = sum(change(self) for change in changes)
             target = self._in_x([fused_logp(graph)])[0] + log_jacobian
@@ -78,7 +79,7 @@ class Density:
         return float(logp), gradient
 
     def scales(self) -> np.ndarray:
-        """Which coordinates are bounded hyperparameters, whose joint mode would lie in a funnel."""
+        """Which coordinates are declared scales or bounded hyperparameters. Their joint mode lies in a funnel."""
         graph = self.graph
         parents = set(ancestors([parent for rv in graph.free_RVs for parent in rv.owner.inputs]))
         in_rate = set(ancestors([graph["rate"]])) if "rate" in graph.named_vars else set()
@@ -87,14 +88,15 @@ class Density:
             transform, place = graph.rvs_to_transforms[rv], self.places[rv.name]
             bounded = transform is not None and transform.name not in _NOT_SCALES
             small = place.stop - place.start <= _MAX_SCALES_IN_A_VARIABLE
-            chosen[place] = bounded and small and (rv in parents or (rv.ndim == 0 and rv in in_rate))
+            seems = bounded and small and (rv in parents or (rv.ndim == 0 and rv in in_rate))
+            chosen[place] = seems or role(graph, rv.name).scale
         chosen &= ~self.locations
         return chosen if not chosen.all() else ~chosen
 
     def loadings(self) -> np.ndarray:
         """Which coordinates belong to age loadings that multiply an index."""
         graph, chosen = self.graph, np.zeros(self.start.size, dtype=bool)
-        behind = set(ancestors([graph[name] for name in loadings_of_indices(graph.named_vars).values()]))
+        behind = set(ancestors([graph[name] for name, index in loadings(graph).items() if index]))
         for rv in behind.intersection(graph.free_RVs):
             chosen[self.places[rv.name]] = True
         return chosen
@@ -147,9 +149,8 @@ def _first_line(error: Exception) -> str:
 
 
 def _unusable(graph: pm.Model, name: str, fault: str) -> InputError:
-    for key, prior in notes(graph).priors.items():
-        if name == key or (name.startswith(f"{key}_") and name not in notes(graph).priors):
-            return InputError(f"The prior {show(prior)} for {key} cannot be used: {fault}.")
+    if key := notes(graph).made_by.get(name):
+        return InputError(f"The prior {show(notes(graph).priors[key])} for {key} cannot be used: {fault}.")
     return InputError(f"The variable {name} cannot be used with these priors: {fault}.")
 
 
@@ -168,16 +169,3 @@ def _starting_point(graph: pm.Model, start: Mapping[str, np.ndarray]) -> list[np
         except (ValueError, AssertionError) as error:
             raise _unusable(graph, rv.name, _first_line(error)) from None
     return point
-
-
-def posterior_dataset(graph: pm.Model, draws: Mapping[str, np.ndarray]) -> xr.Dataset:
-    """Label draws on (chain, draw, ...) with the graph's dims."""
-    posterior = xr.Dataset()
-    for name, values in draws.items():
-        known = graph.named_vars_to_dims.get(name) or [None] * (values.ndim - 2)
-        posterior[name] = (
-            ("chain", "draw", *(dim or f"{name}_dim_{i}" for i, dim in enumerate(known))),
-            values,
-        )
-    labels = {dim: graph.coords.get(dim) or range(size) for dim, size in posterior.sizes.items()}
-    return posterior.assign_coords({dim: np.asarray(values) for dim, values in labels.items()})

@@ -12,6 +12,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from mortzoo.models.core.evaluation import evaluate_constants
 from mortzoo.models.core.notes import Observation, notes
+from mortzoo.models.core.roles import declared
 
 # The work grows as the square of their number, and past this a looked-up table is quicker.
 _MOST_GROUPS = 8
@@ -19,8 +20,10 @@ _MOST_GROUPS = 8
 
 def fused_logp(graph: pm.Model) -> TensorVariable:
     """The same density as ``graph.logp()``, with each noted observation computed by its kernel."""
-    noted = {name: _fused(graph, observation) for name, observation in notes(graph).observations.items()}
-    noted |= notes(graph).fused
+    noted = {
+        name: fused_likelihood(graph, observation) for name, observation in notes(graph).observations.items()
+    }
+    noted |= declared(graph, "total_logp")
     plain = [variable for variable in graph.basic_RVs if variable.name not in noted]
     fused = list(noted.values())
     logp = graph.logp(plain + graph.potentials)
@@ -94,7 +97,7 @@ def _lookup(graph: pm.Model, others: list[TensorVariable], shape: tuple[int, ...
     return pt.broadcast_to(pt.add(*others), shape).ravel(), np.arange(np.prod(shape)).reshape(-1, shape[-1])
 
 
-def _fused(graph: pm.Model, observation: Observation) -> TensorVariable:
+def fused_likelihood(graph: pm.Model, observation: Observation) -> TensorVariable:
     shape = observation.deaths.shape
     width, height = shape[-1], observation.deaths.size // shape[-1]
 

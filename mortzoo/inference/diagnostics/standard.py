@@ -87,3 +87,8 @@ def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None) 
     figures = f"R-hat ≤ {rhat:.3f}, bulk ESS ≥ {bulk[0]:.0f}, tail ESS ≥ {tail[0]:.0f}, no divergences."
     message = " ".join(["Not converged.", *faults]) if faults else f"Converged: {figures}"
     return Diagnostics(rhat, bulk[0], tail[0], divergences, not faults, message)
+
+
+def without_chains(message: str, converged: bool = True) -> Diagnostics:
+    """The verdict of a method to which R-hat and effective sample sizes do not apply."""
+    return Diagnostics(np.nan, np.nan, np.nan, 0, converged, message)

@@ -11,12 +11,13 @@ from pymc.logprob.transforms import LogTransform
 from mortzoo.inference.compiler.density import Density
 from mortzoo.models.core.notes import notes
 from mortzoo.models.core.priors import support
+from mortzoo.models.core.roles import declared
 
 
 def split_autoregressions(density: Density) -> int:
     """Let rho's coordinate be the log of the slow scale, and the sd's that of the quick one. Volumes are kept."""
     values = density.values
-    for rho, sd in notes(density.graph).autoregressions:
+    for rho, sd in declared(density.graph, "rho_beside").items():
         if _plain_pair(density, rho, sd):
             values[rho] -= values[sd] - density.at_start(values[sd])
             log_rise = -pt.softplus(-values[rho])  # log(1 + rho), but for a constant
@@ -30,6 +31,6 @@ def _plain_pair(density: Density, rho: str, sd: str) -> bool:
     if not {rho, sd} <= density.places.keys():
         return False
     with graph:
-        bounds = support(notes().priors[rho], rho)
+        bounds = support(notes().priors.get(rho), rho)
     logged = isinstance(graph.rvs_to_transforms[graph[sd]], LogTransform)
     return logged and bounds == (-1, 1) and density.values[rho].type.shape == density.values[sd].type.shape

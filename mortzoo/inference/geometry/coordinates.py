@@ -10,26 +10,27 @@ from mortzoo._errors import InputError
 from mortzoo.distributions.knee import KneeTransform
 from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.geometry.autoregressions import split_autoregressions
-from mortzoo.inference.geometry.correlated_indices import faint_indices, regress_indices
+from mortzoo.inference.geometry.correlated_indices import faint_indices, regress_indices, regressed
 from mortzoo.inference.geometry.loadings import weigh_loadings
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.inference.method import Job
 from mortzoo.models.core.evaluation import check_size
-from mortzoo.models.core.notes import notes, replace_transform
+from mortzoo.models.core.graph import replace_transform
+from mortzoo.models.core.notes import notes
 
 
-def whitened_posterior(job: Job, draws: int) -> Whitened:
+def whitened_posterior(job: Job) -> Whitened:
     """The job's posterior, as close to a standard normal as we can bring it. This changes its graph's transforms."""
     soften_dispersion(job.graph)
-    start, changes = job.model._start(job.data), [*weigh_loadings(job.graph), split_autoregressions]
+    start, changes = job.model.start_values(job.data), [*weigh_loadings(job.graph), split_autoregressions]
     density = Density(job.graph, start, [*changes, regress_indices])
-    check_size("The posterior", job.chains * draws * density.start.size)
+    check_size("The posterior", job.chains * job.first_draws * density.start.size)
     whitened = whiten(density)
-    if not density.locations[density.places.get("correlation", slice(0))].any():
+    if not (names := regressed(density)):
         return whitened
     if not whitened.settled:  # the first index is too faint to regress on
         return whiten(Density(job.graph, start, changes))
-    if faint := faint_indices(whitened):
+    if faint := faint_indices(whitened, names):
         return whiten(Density(job.graph, start, [*changes, partial(regress_indices, faint=faint)]))
     return whitened
 
@@ -51,17 +52,20 @@ def chain_starts(whitened: Whitened, job: Job) -> np.ndarray:
 
 
 def soften_dispersion(graph: pm.Model) -> None:
-    """Change the transform of `dispersion` in place, if it is the log.
+    """Change the transform of the likelihood's dispersion in place, if it is the log.
 
     On the log scale the likelihood is flat towards zero and then falls as a wall, on which NUTS diverges.
     The wall stands at the dispersion's standard error under Poisson, √(2 / Σμ²), so the scale bends there.
     """
-    variable, observation = graph.named_vars.get("dispersion"), notes(graph).observations.get("deaths")
-    if observation is None or not isinstance(graph.rvs_to_transforms.get(variable), LogTransform):
+    observation = notes(graph).observations.get("deaths")
+    if observation is None or not observation.likelihood.overdispersed:
         return
-    for parameter in observation.parameters:
+    for name, parameter in zip(observation.likelihood.priors, observation.parameters, strict=True):
+        variable = graph[name]
         shared = tuple(axis for axis, same in enumerate(parameter.type.broadcastable) if same)
         squared_means = np.maximum(observation.deaths * (observation.deaths - 1), 0).sum(axis=shared)
-        if squared_means.ndim == variable.ndim:
+        if squared_means.ndim == variable.ndim and isinstance(
+            graph.rvs_to_transforms.get(variable), LogTransform
+        ):
             knee = 0.3 * np.sqrt(2 / (squared_means + 1e-4))
             replace_transform(graph, variable, KneeTransform(knee))

@@ -14,8 +14,19 @@ from pymc.logprob.transforms import LogTransform
 
 from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.geometry.whitening import Whitened
+from mortzoo.models.core.notes import CorrelatedSteps, notes
 
 _FAINT_SHARE = 0.65
+
+
+def regressed(density: Density) -> CorrelatedSteps | None:
+    """The graph's correlated indices, if each has a free sd on the log scale and each pair a free correlation."""
+    graph, names = density.graph, notes(density.graph).correlated
+    if names is None or not {names.sigma, names.correlation} <= density.places.keys():
+        return None
+    axes = [graph.named_vars_to_dims.get(name) for name in (names.sigma, names.correlation)]
+    logged = isinstance(graph.rvs_to_transforms[graph[names.sigma]], LogTransform)
+    return names if logged and axes == [("index",), ("pair",)] else None
 
 
 def regress_indices(density: Density, faint: Collection[int] = ()) -> Any:
@@ -23,38 +34,38 @@ def regress_indices(density: Density, faint: Collection[int] = ()) -> Any:
 
     The steps and drift of the indices in `faint` become residuals too.
     """
-    graph, values = density.graph, density.values
-    axes = [
-        graph.named_vars_to_dims.get(name) if name in values else None for name in ("sigma", "correlation")
-    ]
-    if axes != [("index",), ("pair",)] or not isinstance(
-        graph.rvs_to_transforms[graph["sigma"]], LogTransform
-    ):
+    if not (names := regressed(density)):
         return 0
-    steps = [f"{name}_step" for name in graph.coords["index"]]
-    later, first = len(steps) - 1, density.places["correlation"].start
+    values, steps, sigma, correlation, drift = (
+        density.values,
+        names.steps,
+        names.sigma,
+        names.correlation,
+        names.drift,
+    )
+    later, first = len(steps) - 1, density.places[correlation].start
     density.locations[first : first + later] = True
-    log_sd, log_start = values["sigma"], density.at_start(values["sigma"])
+    log_sd, log_start = values[sigma], density.at_start(values[sigma])
     log_unit = log_start[1:] - log_start[0] - np.log(2)
-    weight = values["correlation"][:later] * pt.exp(log_unit)
+    weight = values[correlation][:later] * pt.exp(log_unit)
     slope = weight * pt.exp(log_sd[0] - log_sd[1:])  # rho / √(1 − rho²)
     log_total = log_sd[1:] + pt.log1p(pt.sqr(slope)) / 2
-    values["sigma"] = log_sd[1:].set(log_total)
-    values["correlation"] = values["correlation"][:later].set(2 * pt.arcsinh(slope))
-    if all(name in values for name in (*steps, "drift")) and values["drift"].ndim:
+    values[sigma] = log_sd[1:].set(log_total)
+    values[correlation] = values[correlation][:later].set(2 * pt.arcsinh(slope))
+    if all(name in values for name in (*steps, drift)) and values[drift].ndim:
         for j in faint:
             values[steps[j]] += weight[j - 1] * values[steps[0]]
-            values["drift"] = values["drift"][j].inc(weight[j - 1] * values["drift"][0])
+            values[drift] = values[drift][j].inc(weight[j - 1] * values[drift][0])
     return (np.log(2) + log_unit + log_sd[0] - log_total).sum()
 
 
-def faint_indices(whitened: Whitened) -> list[int]:
+def faint_indices(whitened: Whitened, names: CorrelatedSteps) -> list[int]:
     """The later indices whose steps are known more from the first than from the data.
 
     Weight × first step is then a curved ridge, unless the residuals are sampled. For others the reverse holds.
     """
     density = whitened.density
-    coordinates, place = np.flatnonzero(density.scales()), density.places["sigma"]
+    coordinates, place = np.flatnonzero(density.scales()), density.places[names.sigma]
     shares = whitened.transport.share[(place.start <= coordinates) & (coordinates < place.stop)].sum(axis=1)
     steps = len(density.graph.coords.get("year_step", ()))
     return [j for j, share in enumerate(shares) if j and share > _FAINT_SHARE * steps]

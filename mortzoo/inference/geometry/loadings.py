@@ -18,10 +18,10 @@ from pytensor.tensor import TensorVariable
 from mortzoo.data.grid import usable
 from mortzoo.distributions.sphere import PolarTransform, SphereTransform
 from mortzoo.inference.compiler.density import Change, Density
-from mortzoo.models.core.notes import notes, replace_transform
+from mortzoo.models.core.graph import replace_transform
+from mortzoo.models.core.notes import notes
+from mortzoo.models.core.roles import loadings, role
 
-#: The variables that are measured in kappa's units.
-_IN_KAPPAS_UNITS = ("kappa_step", "kappa_raw_step", "kappa_jump_raw", "drift", "sigma")
 _TYPICAL_DISPERSION = 0.002
 
 
@@ -50,29 +50,42 @@ class StretchedChart(Transform):
 
 
 def weigh_loadings(graph: pm.Model) -> list[Change]:
-    """Stretch beta's chart in place, and let kappa's unit follow beta, if the graph has such a pair."""
-    named, data = graph.named_vars, notes(graph).data
-    if graph.named_vars_to_dims.get("beta") != ("age",) or "kappa" not in named or "deaths" not in data:
-        return []
-    weights = _information(graph)
-    raw = named.get("beta_raw", named["beta"])
-    transform = graph.rvs_to_transforms.get(raw)
-    chart = transform.chart if isinstance(transform, PolarTransform) else transform
-    if isinstance(chart, SphereTransform) and chart.half and np.ptp(chart.centre) == 0:
-        stretched = StretchedChart(np.sqrt(weights))
-        replace_transform(graph, raw, stretched if chart is transform else PolarTransform(stretched))
-    elif "beta_step" not in named:  # loadings of a user's own, which may have no fixed size
-        return []
-    return [partial(_rescale_index, weights)]
+    """For each pair of loadings and an index: stretch beta's chart in place, and let kappa's unit follow beta."""
+    changes: list[Change] = []
+    for name, index in loadings(graph).items():
+        if index and graph.named_vars_to_dims.get(name) == ("age",) and "deaths" in notes(graph).data:
+            weights = _information(graph)
+            # Other loadings may have no fixed size.
+            if _stretch_chart(graph, graph[name], weights) or role(graph, name).smooth:
+                changes.append(partial(_rescale_index, name, index, weights))
+    return changes
 
 
-def _rescale_index(weights: np.ndarray, density: Density) -> Any:
-    """Sample kappa, and what is in its units, times beta's weighted length."""
+def _stretch_chart(graph: pm.Model, beta: TensorVariable, weights: np.ndarray) -> bool:
+    """Whether beta's direction is a variable on the half sphere with a positive sum, whose chart is now stretched."""
+    for raw in set(ancestors([beta], blockers=graph.free_RVs)).intersection(graph.free_RVs):
+        transform = graph.rvs_to_transforms[raw]
+        chart = transform.chart if isinstance(transform, PolarTransform) else transform
+        if (
+            isinstance(chart, SphereTransform)
+            and chart.half
+            and np.ptp(chart.centre) == 0
+            and chart.centre.size == weights.size
+        ):
+            stretched = StretchedChart(np.sqrt(weights))
+            replace_transform(graph, raw, stretched if chart is transform else PolarTransform(stretched))
+            return True
+    return False
+
+
+def _rescale_index(name: str, index: str, weights: np.ndarray, density: Density) -> Any:
+    """Sample what is in the units of the index times the weighted length of its loadings."""
     graph, count = density.graph, 0
-    log_length = density.express(pt.log((weights * pt.sqr(graph["beta"])).sum()) / 2)
-    log_unit, behind_beta = density.at_start(log_length) - log_length, set(ancestors([graph["beta"]]))
+    log_length = density.express(pt.log((weights * pt.sqr(graph[name])).sum()) / 2)
+    log_unit, behind_beta = density.at_start(log_length) - log_length, set(ancestors([graph[name]]))
+    series = {variable.name for variable in ancestors([graph[index]])} - {None}
     for rv in graph.free_RVs:
-        if rv.name in _IN_KAPPAS_UNITS and rv not in behind_beta:
+        if role(graph, rv.name).in_units_of in series and rv not in behind_beta:
             transform, place = graph.rvs_to_transforms[rv], density.places[rv.name]
             if transform is None:
                 density.values[rv.name] *= pt.exp(log_unit)
@@ -90,7 +103,8 @@ def _information(graph: pm.Model) -> np.ndarray:
     deaths, exposure = (array.sum(others).transpose("age", "year").values for array in cells.values())
     expected = exposure * (deaths.sum(axis=1) / np.maximum(exposure.sum(axis=1), 1e-300))[:, None]
     index = np.log((deaths.sum(axis=0) + 0.5) / (expected.sum(axis=0) + 0.5))
-    worth = deaths / (1 + _TYPICAL_DISPERSION * deaths) if "dispersion" in graph.named_vars else deaths
+    overdispersed = any(seen.likelihood.overdispersed for seen in notes(graph).observations.values())
+    worth = deaths / (1 + _TYPICAL_DISPERSION * deaths) if overdispersed else deaths
     centre = worth @ index / np.maximum(worth.sum(axis=1), 1e-300)
     precision = (worth * (index - centre[:, None]) ** 2).sum(axis=1) + 3  # the default prior's part
     return precision / precision.sum()

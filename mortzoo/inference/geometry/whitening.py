@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 from scipy import linalg, optimize
 
 from mortzoo._errors import InputError
@@ -49,6 +50,10 @@ class Whitened:
             self._forward.run()
             x[index] = self._forward.outputs[0][0]
         return x
+
+    def posterior(self, trace: xr.Dataset) -> xr.Dataset:
+        """The graph's named variables at the points `z` of a trace."""
+        return self.density.posterior(self.unwhiten(trace.z.values))
 
 
 def whiten(density: Density) -> Whitened:

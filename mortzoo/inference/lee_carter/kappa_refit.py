@@ -1,16 +1,14 @@
 """Lee-Carter's kappa estimated again, so that each year's total deaths or life expectancy is met exactly."""
 
-from collections.abc import Callable
-
 import numpy as np
 import xarray as xr
 from scipy.optimize import elementwise
 
 from mortzoo._errors import InputError, require_choice
-from mortzoo.inference.mle.counts import Sample
+from mortzoo.distributions.lifetime import years_lived
+from mortzoo.inference.mle.counts import Refit, Sample
 
 TARGETS = ("deaths", "life_expectancy")
-Refit = Callable[[Sample, np.ndarray], np.ndarray]
 
 
 def refitter(data: xr.Dataset, target: str, age: int | None) -> Refit:
@@ -34,7 +32,9 @@ def refitter(data: xr.Dataset, target: str, age: int | None) -> Refit:
             # A missing cell takes its fitted rate, and so does an open group that nobody would leave.
             known = sample.used & ((sample.deaths > 0) | np.isfinite(widths)[:, None])
             crude = sample.deaths / np.where(known, sample.exposure, 1)
-            observed = expectation(np.where(known, crude, sample.rate(predictor))[rows], widths[rows])
+            observed = years_lived(
+                ages[rows], widths[rows], np.where(known, crude, sample.rate(predictor))[rows]
+            )
 
         def gap(shift: np.ndarray, year: np.ndarray) -> np.ndarray:
             flat = year.ravel().astype(int)
@@ -42,7 +42,7 @@ def refitter(data: xr.Dataset, target: str, age: int | None) -> Refit:
             if target == "deaths":
                 fitted = (sample.base[:, flat] * sample.share(moved))[rows].sum(axis=0)
             else:
-                fitted = expectation(sample.rate(moved)[rows], widths[rows])
+                fitted = years_lived(ages[rows], widths[rows], sample.rate(moved)[rows])
             return (fitted - observed[flat]).reshape(shift.shape)
 
         bracket = elementwise.bracket_root(gap, -0.05, 0.05, xmin=-20, xmax=20, args=(years,), maxiter=30)
@@ -56,11 +56,3 @@ def refitter(data: xr.Dataset, target: str, age: int | None) -> Refit:
         return predictor + beta * shift
 
     return refit
-
-
-def expectation(rate: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """The years lived from the first age to the end of the last group, at a constant force within each."""
-    hazard = rate * widths[:, None]
-    alive = np.exp(-np.vstack([np.zeros(rate.shape[1]), hazard[:-1].cumsum(axis=0)]))
-    lived = np.divide(-np.expm1(-hazard), rate, out=widths[:, None] + 0 * rate, where=rate > 0)
-    return (alive * lived).sum(axis=0)

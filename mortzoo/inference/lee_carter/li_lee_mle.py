@@ -7,13 +7,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from mortzoo.inference.mle.counts import Sample, Solution
-from mortzoo.inference.mle.graph_solver import GraphSolver
+from mortzoo._errors import InputError
+from mortzoo.inference.method import Job
+from mortzoo.inference.mle.counts import Sample, Solution, Solver
+from mortzoo.inference.mle.graph_solver import SOLVERS, GraphSolver
 from mortzoo.inference.mle.likelihood_surface import directions
+from mortzoo.models.population.li_lee import LiLee
 
 
+@SOLVERS.register(LiLee)
 class LiLeeSolver(GraphSolver):
+    in_steps = True
     _common: Solution
+
+    @classmethod
+    def chosen(cls, job: Job, penalty: float | str | None, *, on_graph: bool) -> Solver:
+        if penalty or on_graph:
+            raise InputError(
+                "LiLee is fitted in two steps, which allow no penalty and no parametric bootstrap."
+            )
+        return cls(job, penalty)
 
     def solve(self, sample: Sample, start: Solution | None = None) -> Solution:
         own = self._named("own_")

@@ -1,4 +1,4 @@
-"""Maximum likelihood for the plain Lee-Carter model, without building its graph."""
+"""Lee-Carter's maximum likelihood: for the plain model without building its graph, and with kappa refitted."""
 
 from dataclasses import fields, replace
 from functools import cache, partial
@@ -8,18 +8,23 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from mortzoo.inference.mle.counts import Sample, Solution, settled
+from mortzoo.data.grid import report_dropped
+from mortzoo.inference.lee_carter.kappa_refit import refitter
+from mortzoo.inference.method import Job
+from mortzoo.inference.mle.counts import Refit, Sample, Solution, Solver, settled
+from mortzoo.inference.mle.graph_solver import SOLVERS, GraphSolver
 from mortzoo.kernels.bilinear import FEWEST_DEATHS
 from mortzoo.models.components.bilinear_estimate import Bilinear, climb, rough_estimate
 from mortzoo.models.core.model import Model
+from mortzoo.models.core.priors import edited_priors
 from mortzoo.models.population.lee_carter import LeeCarter
 
 _MAX_ROUNDS = 50
 
 
-def is_plain(model: Model) -> bool:
+def _is_plain(model: Model) -> bool:
     """One term, a Gaussian random walk, and no edited prior, which could fix or bound a parameter."""
-    if type(model) is not LeeCarter or getattr(model.priors, "edited", None):
+    if type(model) is not LeeCarter or edited_priors(model):
         return False
     default = _default(model.likelihood, model.constraint)
     return all(
@@ -30,6 +35,36 @@ def is_plain(model: Model) -> bool:
 @cache
 def _default(likelihood: str, constraint: str) -> LeeCarter:
     return LeeCarter(likelihood=likelihood, constraint=constraint)
+
+
+@SOLVERS.register(LeeCarter)
+class LeeCarterGraphSolver(GraphSolver):
+    @staticmethod
+    def refitter(job: Job, target: str, age: int | None) -> Refit:
+        # A subclass may have other terms.
+        if type(job.model) is not LeeCarter or job.model.terms != 1:
+            return GraphSolver.refitter(job, target, age)
+        return refitter(job.data, target, age)
+
+    @classmethod
+    def chosen(cls, job: Job, penalty: float | str | None, *, on_graph: bool) -> Solver:
+        model, data = job.model, job.data
+        if not (penalty or on_graph) and _is_plain(model):
+            assert isinstance(model, LeeCarter)
+            deaths, exposure = (data.variables[name].values for name in ("deaths", "exposure"))
+            used = ~np.isnan(deaths) & (exposure > 0)
+            by_age = model.likelihood == "negbin_by_age"
+            groups = np.arange(len(deaths)) if by_age else np.zeros(len(deaths), dtype=int)
+            sample = Sample(model.likelihood, np.where(used, deaths, 0), np.where(used, exposure, 0), groups)
+            # Whatever the graph would refuse or have to fill in is left to it.
+            regular = min(used.sum(axis=0).min(), used.sum(axis=1).min() - 1) >= 2
+            regular &= model.constraint != "jump_off" or sample.deaths[:, -1].all()
+            regular &= model.likelihood != "binomial" or (sample.deaths <= sample.base).all()
+            if regular:
+                if not used.all():
+                    report_dropped(data)
+                return LeeCarterSolver(model, data, sample)
+        return cls(job, penalty)
 
 
 class LeeCarterSolver:

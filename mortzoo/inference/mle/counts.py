@@ -1,5 +1,6 @@
 """One grid of deaths under a likelihood, in NumPy: what maximum likelihood and the bootstrap work on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, Protocol
@@ -77,7 +78,7 @@ class Sample:
         return float(value), by_cell.reshape(rows, years), np.bincount(self.groups, by_row)
 
     def cells(self, predictor: np.ndarray, parameter: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """As `point_estimate.Cells`."""
+        """As `bilinear_estimate.Cells`."""
         if self.family == "poisson":
             return poisson_cells(self.deaths, self.exposure)(predictor)
         value, slope, _ = self.slopes(predictor, parameter)
@@ -123,6 +124,10 @@ class Solution:
         """All that `Solver.posterior` reads, which a thousand replicates can afford to keep."""
         point = self.point.light() if hasattr(self.point, "light") else self.point
         return replace(self, point=point, predictor=self.predictor[:, -1:].copy())
+
+
+#: From a sample and its fitted predictor to an adjusted predictor.
+Refit = Callable[[Sample, np.ndarray], np.ndarray]
 
 
 class Solver(Protocol):

@@ -7,26 +7,22 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, require_choice
-from mortzoo.data.grid import report_dropped
-from mortzoo.inference.diagnostics.standard import Diagnostics
-from mortzoo.inference.lee_carter.kappa_refit import Refit, refitter
-from mortzoo.inference.lee_carter.li_lee_mle import LiLeeSolver
-from mortzoo.inference.lee_carter.mle import LeeCarterSolver, is_plain
-from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.diagnostics.standard import without_chains
+from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.inference.mle import bootstrap as resampling
-from mortzoo.inference.mle.counts import Sample, Solution, Solver
-from mortzoo.inference.mle.graph_solver import GraphSolver
+from mortzoo.inference.mle.counts import Refit, Sample, Solution, Solver
+from mortzoo.inference.mle.graph_solver import GraphSolver, solver_class
 from mortzoo.inference.mle.penalty import cross_validate
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood
 from mortzoo.models.core.evaluation import check_size
-from mortzoo.models.population.lee_carter import LeeCarter
-from mortzoo.models.population.li_lee import LiLee
+from mortzoo.models.core.model import Model
 
 _REPLICATES = 1000
 # A cell fitted this far below its age's overall rate is on its way to zero.
 _VANISHING = 1e-5
 
 
+@serves("mle", Model)
 def mle(
     job: Job,
     *,
@@ -36,8 +32,6 @@ def mle(
     bootstrap: str | None = None,
 ) -> Estimate:
     """The estimate as one draw, or with `bootstrap`, its `job.draws` replicates as the draws of one chain."""
-    if penalty is None:
-        penalty = "cv" if getattr(job.model, "smooth", None) else 0
     _check(job, refit, refit_age, penalty, bootstrap)
     try:
         return _estimate(job, refit, refit_age, penalty, bootstrap)
@@ -51,16 +45,17 @@ def mle(
 def _estimate(
     job: Job, refit: str | None, refit_age: int | None, penalty: Any, bootstrap: str | None
 ) -> Estimate:
-    adjust = refitter(job.data, refit, refit_age) if refit is not None else None
-    solver = _solver(job, penalised=penalty != 0, on_graph=bootstrap == "parametric")
-    sample, groups = solver.sample, {}
+    kind = solver_class(job.model)
+    adjust = kind.refitter(job, refit, refit_age) if refit is not None else None
+    solver = kind.chosen(job, penalty, on_graph=bootstrap == "parametric")
+    sample, groups, penalty = solver.sample, {}, 0
     others, held = (solver.surface.others, solver.held) if isinstance(solver, GraphSolver) else ([], [])
     if others and bootstrap not in (None, "parametric"):
         raise InputError(
             f"{type(job.model).__name__} observes more than `deaths`. Use bootstrap='parametric'."
         )
     if isinstance(solver, GraphSolver):
-        if penalty == "cv":
+        if (penalty := solver.wanted_penalty) == "cv":
             groups["cross_validation"] = cross_validate(solver)
             penalty = groups["cross_validation"].loglik.idxmax().item()
         solver.penalty = float(penalty)
@@ -98,7 +93,7 @@ def _estimate(
         groups |= {"posterior": solver.posterior(kept), "estimate": estimate}
         message += f" The draws are {len(kept):,} {bootstrap} bootstrap replicates."
 
-    verdict = Diagnostics(np.nan, np.nan, np.nan, 0, not faults, " ".join([message, *faults]))
+    verdict = without_chains(" ".join([message, *faults]), not faults)
     settings = {"refit": refit, "refit_age": refit_age and int(refit_age), "penalty": float(penalty)}
     return Estimate(groups, verdict, settings | {"bootstrap": bootstrap}, priors={})
 
@@ -124,9 +119,9 @@ def _replicate(solver: Solver, kind: str, fitted: Solution, adjust: Refit | None
 
 def _check(job: Job, refit: Any, refit_age: Any, penalty: Any, bootstrap: Any) -> None:
     weight = isinstance(penalty, Real) and not isinstance(penalty, bool) and 0 <= float(penalty) < np.inf
-    if not (weight or (isinstance(penalty, str) and penalty == "cv")):
+    if not (penalty is None or weight or (isinstance(penalty, str) and penalty == "cv")):
         raise InputError(f"penalty must be 'cv' or a number of at least 0, not {penalty!r}.")
-    if penalty != 0 and job.data.sizes["age"] < 3:
+    if penalty and job.data.sizes["age"] < 3:
         raise InputError("A penalty on the second differences of beta needs at least three ages.")
     if bootstrap is not None:
         require_choice("bootstrap", bootstrap, resampling.KINDS)
@@ -136,32 +131,8 @@ def _check(job: Job, refit: Any, refit_age: Any, penalty: Any, bootstrap: Any) -
         )
     if refit is None and refit_age is not None:
         raise InputError("refit_age needs refit='life_expectancy' or 'deaths'.")
-    if refit is not None and (type(job.model) is not LeeCarter or getattr(job.model, "terms", 1) != 1):
-        raise InputError("Only the kappa of a LeeCarter with one term can be refitted.")
-    if isinstance(job.model, LiLee) and (penalty != 0 or bootstrap == "parametric"):
-        raise InputError("LiLee is fitted in two steps, which allow no penalty and no parametric bootstrap.")
     if refit is not None and bootstrap == "parametric":
         raise InputError("A refitted kappa has no normal law to draw from. Use bootstrap='semiparametric'.")
-
-
-def _solver(job: Job, *, penalised: bool, on_graph: bool) -> Solver:
-    model, data = job.model, job.data
-    if not (penalised or on_graph) and is_plain(model):
-        assert isinstance(model, LeeCarter)
-        deaths, exposure = (data.variables[name].values for name in ("deaths", "exposure"))
-        used = ~np.isnan(deaths) & (exposure > 0)
-        by_age = model.likelihood == "negbin_by_age"
-        groups = np.arange(len(deaths)) if by_age else np.zeros(len(deaths), dtype=int)
-        sample = Sample(model.likelihood, np.where(used, deaths, 0), np.where(used, exposure, 0), groups)
-        # Whatever the graph would refuse or have to fill in is left to it.
-        regular = min(used.sum(axis=0).min(), used.sum(axis=1).min() - 1) >= 2
-        regular &= model.constraint != "jump_off" or sample.deaths[:, -1].all()
-        regular &= model.likelihood != "binomial" or (sample.deaths <= sample.base).all()
-        if regular:
-            if not used.all():
-                report_dropped(data)
-            return LeeCarterSolver(model, data, sample)
-    return (LiLeeSolver if isinstance(model, LiLee) else GraphSolver)(job, penalised=penalised)
 
 
 def _vanishing(sample: Sample, solution: Solution) -> np.ndarray:

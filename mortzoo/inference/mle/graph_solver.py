@@ -1,4 +1,4 @@
-"""Maximum likelihood for any graph that observes its deaths through `observe`."""
+"""Maximum likelihood for any graph that observes its deaths through `Model.observe`."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +9,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from scipy import optimize
 
+from mortzoo._by_class import ByClass
 from mortzoo._errors import InputError
 from mortzoo.distributions.deaths import SMALLEST_DISPERSION
 from mortzoo.distributions.likelihoods import LIKELIHOODS
@@ -16,10 +17,12 @@ from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.geometry.mode import LogDensity, curvature, find_mode
 from mortzoo.inference.geometry.whitening import first_climb, whiten
 from mortzoo.inference.method import Job
-from mortzoo.inference.mle.counts import Sample, Solution, settled
-from mortzoo.inference.mle.likelihood_surface import LikelihoodSurface, directions, loadings
+from mortzoo.inference.mle.counts import Refit, Sample, Solution, Solver, settled
+from mortzoo.inference.mle.likelihood_surface import LikelihoodSurface, directions, loadings_by_age
 from mortzoo.inference.mle.second_stage import SecondStage
+from mortzoo.models.core.model import Model
 from mortzoo.models.core.notes import notes
+from mortzoo.models.core.roles import declared
 
 # Squared distances from the maximum, in standard errors: the one aimed at, and the one accepted.
 _AIM, _ACCEPTED = 1e-6, 1e-3
@@ -39,20 +42,39 @@ class Point:
 
 
 class GraphSolver:
-    """A `Solver`. Priors give the start, the support, and the values that the likelihood leaves open."""
+    """A `Solver`. Priors give the start, the support, and the values that the likelihood leaves open.
 
-    def __init__(self, job: Job, *, penalised: bool = False) -> None:
+    A kind of model that needs another way registers a subclass in `SOLVERS`.
+    """
+
+    #: Whether it fits in several steps, and so does not reach the likelihood's own maximum.
+    in_steps = False
+
+    @classmethod
+    def chosen(cls, job: Job, penalty: float | str | None, *, on_graph: bool) -> Solver:
+        """The solver for these options. `on_graph` asks for one that knows the graph's own coordinates."""
+        return cls(job, penalty)
+
+    @staticmethod
+    def refitter(job: Job, target: str, age: int | None) -> Refit:
+        raise InputError("Only the kappa of a LeeCarter with one term can be refitted.")
+
+    def __init__(self, job: Job, penalty: float | str | None) -> None:
         graph = job.graph
+        #: The penalty that was asked for, or else the one that suits the loadings.
+        self.wanted_penalty = ("cv" if declared(graph, "smooth") else 0) if penalty is None else penalty
+        penalised = self.wanted_penalty != 0
         if "deaths" not in notes(graph).observations:
             raise InputError(
                 f"{type(job.model).__name__} does not observe its deaths through one of mortzoo's likelihoods, "
                 "which method='mle' needs. Use method='nuts' or 'laplace'."
             )
-        if penalised and not loadings(graph):
+        if penalised and not loadings_by_age(graph):
             raise InputError(f"A penalty smooths beta over age, and {type(job.model).__name__} has no beta.")
-        self.density, self.penalty = Density(graph, job.model._start(job.data)), 0.0
+        self.density, self.penalty = Density(graph, job.model.start_values(job.data)), 0.0
         self.sample, self.profiled = _sample(graph), _own_parameter(graph)
-        self.jump_off = getattr(job.model, "constraint", None) == "jump_off"
+        #: The age term, if any, that is taken from the last year's deaths.
+        self.jump_off = next(iter(declared(graph, "jump_off")), None)
         self._first_parameter = np.full(self.sample.groups.max() + 1, 0.01)
         given = self._given(self.sample, self._first_parameter)
         self.surface = LikelihoodSurface(self.density, self.sample, given, penalised=penalised)
@@ -97,7 +119,7 @@ class GraphSolver:
         self.surface.set(deaths=exact.deaths * scale, exposure=exact.exposure * scale, penalty=0)
         self.surface.set(**self._given(exact, near.parameter))
         if self.jump_off:
-            self.surface.set(alpha=predictor[:, -1])
+            self.surface.set(**{self.jump_off: predictor[:, -1]})
         point, reached = _ascend(self.surface, near.point, warm=True)
         return Solution(point, self.surface.predictor(point.x), near.parameter, reached and near.reached)
 
@@ -120,7 +142,7 @@ class GraphSolver:
         points = [self.second_stage(s.point.x, s.point.idle) for s in solutions]
         posterior = self.density.posterior(np.array(points)[None])
         given = {self.profiled: [s.parameter for s in solutions]} if self.profiled else {}
-        given |= {"alpha": [s.predictor[:, -1] for s in solutions]} if self.jump_off else {}
+        given |= {self.jump_off: [s.predictor[:, -1] for s in solutions]} if self.jump_off else {}
         for name, values in given.items():
             posterior[name] = posterior[name].copy(data=np.reshape(values, posterior[name].shape))
         return posterior
@@ -147,7 +169,7 @@ class GraphSolver:
         return Solution(point, predictor, parameter, reached and done)
 
     def _given(self, sample: Sample, parameter: np.ndarray) -> dict[str, np.ndarray]:
-        given = {"alpha": sample.crude()[:, -1]} if self.jump_off else {}
+        given = {self.jump_off: sample.crude()[:, -1]} if self.jump_off else {}
         if self.profiled:
             floored = np.maximum(parameter, SMALLEST_DISPERSION)
             given[self.profiled] = floored if self.density.graph[self.profiled].ndim else floored[0]
@@ -172,6 +194,13 @@ class GraphSolver:
         # The scale of a non-centred term is not identified, yet cannot move without moving the rates.
         idle = directions(self.surface.sensitivity(start, self.sample.used), self._fitted)[1]
         return start, held | (scales & (np.abs(idle) > 1e-4).any(axis=0))
+
+
+SOLVERS = ByClass("mortzoo.inference")
+
+
+def solver_class(model: Model) -> type[GraphSolver]:
+    return next(iter(SOLVERS.serving(model)), GraphSolver)
 
 
 def _ascend(surface: LogDensity, point: Point, *, warm: bool) -> tuple[Point, bool]:

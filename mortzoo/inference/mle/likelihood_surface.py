@@ -1,6 +1,5 @@
 """A graph's likelihood alone, as a function of its unconstrained vector, for deaths that can be swapped."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ from pytensor.graph.traversal import ancestors
 from scipy import linalg
 
 from mortzoo.inference.compiler.density import Density
-from mortzoo.inference.compiler.fusion import _fused
+from mortzoo.inference.compiler.fusion import fused_likelihood
 from mortzoo.inference.compiler.gradient import gradient_program
 from mortzoo.inference.compiler.tape_layout import Program
 from mortzoo.inference.mle.counts import Sample
 from mortzoo.kernels.bilinear import BilinearLikelihood
 from mortzoo.models.core.notes import notes
+from mortzoo.models.core.roles import loadings
 
 _DIFFERENCE = 1e-5
 # A direction is idle if a unit move shifts the predictors by less. Differencing leaves about 1e-8.
@@ -49,13 +49,13 @@ class LikelihoodSurface:
             placed = density._in_x(graph.replace_rvs_by_values(fed))
             return graph_replace(placed, {density._x: vector[: self._size]}, strict=False)
 
-        fused = ancestors([_fused(graph, observation)])
+        fused = ancestors([fused_likelihood(graph, observation)])
         node = next(v.owner for v in fused if v.owner and isinstance(v.owner.op, BilinearLikelihood))
         loglik = node.op(*node.inputs[:-2], slots["deaths"], slots["exposure"])[0]
         self.others = [variable for variable in graph.observed_RVs if variable.name != "deaths"]
         for other in self.others:
             known = notes(graph).observations.get(other.name)
-            loglik += _fused(graph, known) if known else graph.logp([other])
+            loglik += fused_likelihood(graph, known) if known else graph.logp([other])
         roughness = _roughness(graph) if penalised else pt.zeros(())
         self._program = gradient_program(
             in_vector([loglik - slots["penalty"] * roughness])[0], vector, example
@@ -111,12 +111,10 @@ def directions(sensitivity: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, 
     return rows[:rank] / sizes[:rank, None] @ axes, rows[rank:] @ axes
 
 
-def loadings(graph: pm.Model) -> list[Any]:
-    """`beta`, or `beta1`, `beta2` and so on."""
-    named = graph.named_vars_to_dims.items()
-    return [graph[name] for name, dims in named if re.fullmatch(r"beta\d*", name) and tuple(dims) == ("age",)]
+def loadings_by_age(graph: pm.Model) -> list[Any]:
+    return [graph[name] for name in loadings(graph) if graph.named_vars_to_dims.get(name) == ("age",)]
 
 
 def _roughness(graph: pm.Model) -> Any:
     """The squared second differences of each beta, at unit length."""
-    return sum(pt.sqr(b[2:] - 2 * b[1:-1] + b[:-2]).sum() / pt.sqr(b).sum() for b in loadings(graph))
+    return sum(pt.sqr(b[2:] - 2 * b[1:-1] + b[:-2]).sum() / pt.sqr(b).sum() for b in loadings_by_age(graph))

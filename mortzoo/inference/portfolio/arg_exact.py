@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.inference.portfolio import closed_form
 from mortzoo.inference.portfolio.arg_filter import ArgPosterior, TooLarge
 from mortzoo.inference.results.deferred import deferred
@@ -12,6 +12,7 @@ from mortzoo.models.portfolio.autoregressive_gamma import AutoregressiveGamma
 _SEARCH_PAIRS = 40_000_000
 
 
+@serves("exact", AutoregressiveGamma)
 def arg_exact(job: Job) -> Estimate:
     assert isinstance(job.model, AutoregressiveGamma)
     shape = closed_form.draw_shape(job)

@@ -7,22 +7,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_value_vars_from_user_vars
 from scipy import linalg
 
 from mortzoo._errors import InputError, require_count
 from mortzoo.distributions.gamma_process import SMALLEST_FACTOR, coupling
-from mortzoo.inference.diagnostics.standard import diagnose
-from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.inference.portfolio import closed_form
-from mortzoo.inference.processes import run_chains
+from mortzoo.inference.samplers.convergence import Leg, run_until_converged
 from mortzoo.kernels.bessel_counts import BesselCounts
 from mortzoo.models.core.evaluation import evaluate, evaluate_constants
 from mortzoo.models.core.notes import notes
 from mortzoo.models.portfolio.autoregressive_gamma import AutoregressiveGamma
 
-_DRAWS, _MAX_DRAWS, _TUNE = 1000, 8000, 100
+_MAX_DRAWS, _TUNE = 8000, 100
 _MAX_SWEEPS = 100
 
 
@@ -113,50 +113,42 @@ def _read_graph(graph: pm.Model) -> tuple[float, float, np.ndarray, np.ndarray]:
     return float(nu), float(rho), observation.deaths.sum(axis=1), expected.sum(axis=1)
 
 
+@serves("gibbs", AutoregressiveGamma)
 def arg_gibbs(job: Job, *, sweeps: int | None = None) -> Estimate:
     assert isinstance(job.model, AutoregressiveGamma)
     graph = replace(job, model=replace(job.model, latent_counts=True)).graph
     step = LatentCountGibbs(model=graph, sweeps=sweeps)
-    values = {name: job.model._fixed(name) for name in ("nu", "rho")}
+    values = {name: job.model.fixed_value(name) for name in ("nu", "rho")}
     if None in values.values():
         raise InputError("Gibbs sampling needs numbers for nu and rho.")
-    nu, draws, tune = step._shape.min(), closed_form.draw_shape(job)[1], job.tune or _TUNE
+    closed_form.draw_shape(job)  # which refuses too many
+    nu, tune, with_counts = step._shape.min(), job.tune or _TUNE, job.model.latent_counts
     # Each chain starts at a level of its own, so that R-hat can tell whether they forget it.
     levels = np.random.default_rng(job.seed.spawn(1)[0]).normal(0, min(nu**-0.5, 1), job.chains)
-    log_theta = np.tile(levels[:, None, None], (1, 1, job.data.sizes["age"]))
-    runs: list[list[np.ndarray]] = []
-    while True:
-        warm_up, label = (0, "Drawing more") if runs else (tune, "Sampling")
-        chains = [
-            partial(_chain, step, start, seed, warm_up, draws)
-            for start, seed in zip(log_theta[:, -1], job.seed.spawn(job.chains), strict=True)
-        ]
-        done = run_chains(chains, warm_up + draws, cores=job.cores, label=label, progress=job.progress)
-        runs.append([np.array(variable) for variable in zip(*done, strict=True)])
-        log_theta, *count = (np.concatenate(variable, axis=1) for variable in zip(*runs, strict=True))
-        variables: dict = {"theta": (("age",), np.exp(log_theta))}
-        if count and job.model.latent_counts:
-            variables["count"] = ("link",), count[0]
-        posterior = closed_form.posterior_of(job, variables, **values)
-        diagnostics, draws = diagnose(posterior, 0, job.cores), log_theta.shape[1]
-        if diagnostics.converged or job.draws or draws >= _MAX_DRAWS:
-            settings = {"tune": tune, "sweeps": step.sweeps}
-            return Estimate({"posterior": posterior}, diagnostics, settings, notes(graph).priors)
+    starts = np.tile(levels[:, None], job.data.sizes["age"])
+
+    def posterior(trace: xr.Dataset) -> xr.Dataset:
+        variables: dict = {"theta": (("age",), np.exp(trace.log_theta.values))}
+        if with_counts and "count" in trace:
+            variables["count"] = ("link",), trace["count"].values
+        return closed_form.posterior_of(job, variables, **values)
+
+    run = run_until_converged(job, partial(_chain, step), starts, posterior, tune=tune, most_draws=_MAX_DRAWS)
+    return run.estimate({"tune": tune, "sweeps": step.sweeps}, notes(graph).priors)
 
 
 def _chain(
-    step: LatentCountGibbs,
-    start: np.ndarray,
-    seed: np.random.SeedSequence,
-    tune: int,
-    draws: int,
-    report: Callable[[int], None],
-) -> list[np.ndarray]:
-    step.setup_chain(np.random.default_rng(seed), tune, draws)
+    step: LatentCountGibbs, start: np.ndarray, leg: Leg, report: Callable[[int], None]
+) -> tuple[xr.Dataset, np.ndarray]:
+    step.setup_chain(np.random.default_rng(leg.seed), leg.tune, leg.draws)
     point, points = {step.vars[0].name: start}, []
-    for number in range(tune + draws):
+    for number in range(leg.tune + leg.draws):
         point, _ = step.step(point)
         points.append(point)
         if number % 200 == 0:
             report(number)
-    return [np.array([point[variable.name] for point in points[tune:]]) for variable in step.vars]
+    kept = zip(("log_theta", "count"), ("age", "link"), step.vars, strict=False)
+    trace = {
+        name: (("draw", dim), np.array([own[v.name] for own in points[leg.tune :]])) for name, dim, v in kept
+    }
+    return xr.Dataset(trace), point[step.vars[0].name]

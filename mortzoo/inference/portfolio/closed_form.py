@@ -13,11 +13,10 @@ from mortzoo.data.grid import report_dropped
 from mortzoo.inference.diagnostics.standard import Diagnostics
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.models.core.model import Model
-from mortzoo.models.core.priors import Priors
+from mortzoo.models.core.priors import edited_priors
+from mortzoo.models.portfolio.factors import FactorModel
 from mortzoo.models.portfolio.reference import reference_rates, totals
-from mortzoo.models.portfolio.relative import FactorModel
 
-_DRAWS = 1000
 _MAX_VALUES = 200_000_000
 #: Hyperparameter -> (to the scale of the search, back from it, the first guess, the range searched).
 _SEARCH = {
@@ -53,11 +52,10 @@ def hyperparameters(
     model: FactorModel, log_evidence: Callable[..., float]
 ) -> tuple[dict[str, float], list[str]]:
     """Their values, and the names of those that were left open and so maximise the marginal likelihood."""
-    assert isinstance(model.priors, Priors)
-    given = {name: value for name in model.priors if (value := model._fixed(name)) is not None}
+    given = {name: value for name in model.priors if (value := model.fixed_value(name)) is not None}
     free = [name for name in model.priors if name not in given]
     for name in free:
-        if name in model.priors.edited or getattr(model, name) is not None:
+        if name in edited_priors(model) or getattr(model, name) is not None:
             raise InputError(
                 f"method='exact' cannot average over a prior for {name}. Use method='nuts', give {name} as a "
                 "number, or leave it out to have it chosen by empirical Bayes."
@@ -87,7 +85,7 @@ def hyperparameters(
 
 
 def draw_shape(job: Job) -> tuple[int, int]:
-    shape = job.chains, job.draws or _DRAWS
+    shape = job.chains, job.first_draws
     if shape[0] * shape[1] * job.data.sizes["age"] > _MAX_VALUES:
         raise InputError(f"Chains × draws × ages is past the limit of {_MAX_VALUES:,}. Ask for fewer draws.")
     return shape

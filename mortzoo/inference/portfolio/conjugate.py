@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from mortzoo.distributions.gamma_process import SMALLEST_FACTOR
-from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.inference.portfolio import closed_form
 from mortzoo.kernels.gamma_ratio import log_gamma_ratio
+from mortzoo.models.portfolio.factors import nu_from_dispersion
 from mortzoo.models.portfolio.poisson_gamma import PoissonGamma
 
 
@@ -23,6 +24,7 @@ def log_evidence(nu: Any, deaths: np.ndarray, expected: np.ndarray) -> Any:
     return (log_gamma_ratio(deaths, nu) - (nu + deaths) * np.log1p(expected / nu)).sum(axis=-1)
 
 
+@serves("exact", PoissonGamma)
 def conjugate(job: Job) -> Estimate:
     model = job.model
     assert isinstance(model, PoissonGamma)
@@ -30,7 +32,7 @@ def conjugate(job: Job) -> Estimate:
     book = closed_form.experience(model, job.data, job.reference)
     deaths, expected = pooled(model, book)
     values, chosen = closed_form.hyperparameters(model, lambda nu: log_evidence(nu, deaths, expected))
-    nu = model._population_nu(job.reference, book.ages) if model._from_dispersion else values["nu"]
+    nu = nu_from_dispersion(job.reference, book.ages, model.by_age) if model.from_dispersion else values["nu"]
 
     shape, rate = nu + deaths, nu + expected
     factors = np.random.default_rng(job.seed).standard_gamma(shape, (*size, shape.size)) / rate

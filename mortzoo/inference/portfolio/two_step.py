@@ -8,17 +8,18 @@ from scipy import special
 
 from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import report_dropped, usable
-from mortzoo.inference.diagnostics.standard import Diagnostics
-from mortzoo.inference.method import Estimate, Job
-from mortzoo.models.core.priors import Priors
+from mortzoo.inference.diagnostics.standard import without_chains
+from mortzoo.inference.method import Estimate, Job, serves
+from mortzoo.models.core.priors import edited_priors
 from mortzoo.models.portfolio.population import population_of
-from mortzoo.models.portfolio.two_step import PLUGGED_IN
+from mortzoo.models.portfolio.two_step import PLUGGED_IN, TwoStep
 
 
+@serves("mle", TwoStep)
 def two_step(job: Job) -> Estimate:
     if job.draws is not None:
         raise InputError("The two-step estimate is one point. For `draws` of theta, use method='nuts'.")
-    if isinstance(job.model.priors, Priors) and job.model.priors.edited:
+    if edited_priors(job.model):
         warn("Maximum likelihood does not use the prior for theta. method='nuts' does.")
     portfolio = job.data
     report_dropped(portfolio)
@@ -45,7 +46,7 @@ def two_step(job: Job) -> Estimate:
         "leave_one_out": xr.Dataset({"elpd": ("cell", left_out), "penalty": ("cell", fitted - left_out)}),
     }
     message = f"Maximum likelihood in two steps: log likelihood {fitted.sum():,.2f}, {seen.sum()} factors."
-    return Estimate(groups, Diagnostics(np.nan, np.nan, np.nan, 0, True, message), priors={})
+    return Estimate(groups, without_chains(message), priors={})
 
 
 def _ratio(deaths: np.ndarray, expected: np.ndarray, otherwise: Any) -> np.ndarray:

@@ -2,25 +2,27 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from mortzoo._errors import MortzooWarning, require_choice
+from mortzoo._errors import InputError, MortzooWarning, require_choice
 from mortzoo._html import fit_html
 from mortzoo.inference.diagnostics.standard import Diagnostics, convergence_table, entry_names
-from mortzoo.inference.method import build_graph
 from mortzoo.inference.results.deferred import deferred
 from mortzoo.inference.results.log_prior import log_prior
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood, replicate
+from mortzoo.inference.results.saving import save
 from mortzoo.models.core.evaluation import evaluate, flat_draws, labelled
-from mortzoo.models.core.model import Model
+from mortzoo.models.core.model import Model, build_graph
 from mortzoo.models.core.priors import Priors
+from mortzoo.models.core.roles import parameter_behind
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -156,13 +158,15 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file. If that fails, an earlier file at `path` is untouched."""
-        from mortzoo.inference.results.loading import save  # which itself imports this module
-
         save(self, path)
 
     def _shown(self) -> list[str]:
         """The parameters that people read, without the working variables behind them."""
-        return [str(name) for name in self._groups["posterior"] if not str(name).endswith(("_step", "_raw"))]
+        try:
+            graph = self.graph
+        except Exception:  # a saved fit whose model had code among its options still has its draws
+            graph = pm.Model(model=None)
+        return [name for name in map(str, self._groups["posterior"]) if not parameter_behind(graph, name)]
 
     def _known(self, names: list[str] | str) -> list[str]:
         chosen = [names] if isinstance(names, str) else list(names)
@@ -182,3 +186,17 @@ class Fit:
             f"{self.model!r} on ages {age[0]}-{age[-1]}, years {year[0]}-{year[-1]}\n"
             f"{self.method}, {sizes['chain']} × {sizes['draw']} draws, seed {self.seed}. {self.diagnostics}"
         )
+
+
+def require_fit(fit: Any, purpose: str, kind: type[Model] = Model, names: str = "") -> Any:
+    """The model of a fit. Anything else is refused, and so is a fit of another `kind` than `names` lists."""
+    if not (isinstance(fit, Fit) and isinstance(fit.model, kind)):
+        wanted = f"a fit of {names}" if names else "a fit, the result of mz.fit or mz.load"
+        raise InputError(
+            f"{purpose} needs {wanted}, not {type(fit.model if isinstance(fit, Fit) else fit).__name__}."
+        )
+    return fit.model
+
+
+def are_named_fits(fits: Any) -> TypeGuard[Mapping[str, Fit]]:
+    return isinstance(fits, Mapping) and bool(fits) and all(isinstance(fit, Fit) for fit in fits.values())

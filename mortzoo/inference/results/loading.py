@@ -1,37 +1,27 @@
-"""A fit as one NetCDF file. docs/saved-fits.md describes the format, which later releases must go on reading."""
+"""Open a saved fit of any release. Nothing in the file is run, and no other file is opened."""
 
 import hashlib
 import io
 import json
 import os
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
-import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError
-from mortzoo._files import write_atomically
 from mortzoo.distributions.prior import Prior
 from mortzoo.inference.diagnostics.standard import Diagnostics
 from mortzoo.inference.results.fit import Fit
-from mortzoo.inference.results.specification import decode, encode
+from mortzoo.inference.results.saving import FORMAT_VERSION, SEAL
+from mortzoo.inference.results.specification import decode
 from mortzoo.models.core.model import Model
-from mortzoo.models.core.priors import Priors
+from mortzoo.models.core.priors import Priors, edited_priors
 
-FORMAT_VERSION = 1
 MAX_FILE_BYTES = 8 * 2**30
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-# HDF5 ignores bytes after its end, and a checksum there finds damage before any parser meets it.
-_SEAL = b"\nmortzoo-sha256:"
-_SEAL_LENGTH = len(_SEAL) + 64
-
-
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    content = bytes(xr.DataTree.from_dict(_nodes(fit, "")).to_netcdf(engine="h5netcdf"))
-    write_atomically(path, content + _SEAL + hashlib.sha256(content).hexdigest().encode())
+_SEAL_LENGTH = len(SEAL) + 64
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -53,42 +43,6 @@ def is_fit_file(path: str | os.PathLike[str]) -> bool:
         return stream.read(len(_SIGNATURE)) == _SIGNATURE
 
 
-def _nodes(fit: Fit, prefix: str) -> dict[str, xr.Dataset]:
-    attributes = {
-        "model": encode(fit.model),
-        "priors": encode(dict(fit.priors)),
-        "method": fit.method,
-        "seed": fit.seed,
-        "settings": fit.settings,
-        "versions": fit.versions,
-        "diagnostics": asdict(fit.diagnostics),
-    }
-    header = {"mortzoo_format": FORMAT_VERSION} | {
-        key: json.dumps(value) for key, value in attributes.items()
-    }
-    nodes = {prefix or "/": xr.Dataset(attrs=header)}
-    groups = fit._groups | {"data": fit.data}
-    if isinstance(fit.reference, Fit):
-        nodes |= _nodes(fit.reference, f"{prefix}/reference_fit")
-    elif isinstance(fit.reference, xr.DataArray):
-        groups["reference_rate"] = fit.reference.to_dataset(name="rate")
-    elif fit.reference is not None:
-        groups["reference_data"] = fit.reference
-    return nodes | {f"{prefix}/{name}": _storable(group) for name, group in groups.items()}
-
-
-def _storable(group: xr.Dataset) -> xr.Dataset:
-    """A copy without the attributes and encodings that NetCDF cannot hold or would act on."""
-    plain = group.drop_encoding().drop_attrs()
-    kept = {key: value for key, value in group.attrs.items() if type(value) in (str, int, float)}
-    text = {
-        name: (c.dims, np.array(c.values.tolist(), str))
-        for name, c in plain.coords.items()
-        if c.dtype.kind in "OT"
-    }
-    return plain.assign_coords(text).assign_attrs(kept)
-
-
 def _read(path: Path) -> bytes:
     if not path.is_file():
         raise InputError(f"Cannot load {path}. There is no such file.")
@@ -97,7 +51,7 @@ def _read(path: Path) -> bytes:
     if path.stat().st_size > MAX_FILE_BYTES:
         raise InputError(f"Cannot load {path}. It is larger than the limit of {MAX_FILE_BYTES >> 30} GB.")
     content = path.read_bytes()
-    if content[-_SEAL_LENGTH:].startswith(_SEAL):
+    if content[-_SEAL_LENGTH:].startswith(SEAL):
         content, checksum = content[:-_SEAL_LENGTH], content[-64:]
         if hashlib.sha256(content).hexdigest().encode() != checksum:
             raise InputError(f"Cannot load {path}. It is damaged: its checksum does not match.")
@@ -106,6 +60,8 @@ def _read(path: Path) -> bytes:
 
 def _check_self_contained(content: bytes) -> None:
     """HDF5 can point at other files, or declare far more data than it holds. A fit does neither."""
+    import h5py  # here, since every fit imports this folder and few load a file
+
     with h5py.File(io.BytesIO(content), "r") as file:
         if "mortzoo_format" not in file.attrs:
             raise InputError("It is not a fit saved by mortzoo.")
@@ -149,13 +105,12 @@ def _fit(tree: xr.DataTree) -> Fit:
 
 def _with_priors_of_its_day(model: Model, saved: dict[str, Any], data: xr.Dataset) -> Model:
     """Pin any default that has changed since the fit was saved, so that the model is the one that was fitted."""
-    assert isinstance(model.priors, Priors)
     changed = {
         name: saved[name]
         for name, prior in model.priors.items()
-        if name in saved and name not in model.priors.edited and _differs(prior, saved[name], data)
+        if name in saved and name not in edited_priors(model) and _differs(prior, saved[name], data)
     }
-    return replace(model, priors=model.priors.edited | changed) if changed else model
+    return replace(model, priors=edited_priors(model) | changed) if changed else model
 
 
 def _differs(default: Any, saved: Any, data: xr.Dataset) -> bool:

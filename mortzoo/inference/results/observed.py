@@ -11,6 +11,7 @@ from pymc.pytensorf import extract_obs_data
 from mortzoo.kernels.bilinear import CellDensities
 from mortzoo.models.core.evaluation import NUMPY_MODE, check_size, evaluate, flat_draws
 from mortzoo.models.core.notes import Observation, notes
+from mortzoo.models.core.roles import role
 
 _DRAWS_PER_CHUNK = 16
 
@@ -29,8 +30,8 @@ def observed_values(graph: pm.Model, name: str) -> xr.DataArray:
 
 def pointwise_log_likelihood(graph: pm.Model, name: str, posterior: xr.Dataset) -> np.ndarray:
     """The log density of each unit of an observed variable, with chain and draw merged on the first axis."""
-    if name in notes(graph).scored:
-        return evaluate(graph, notes(graph).scored[name], flat_draws(posterior))
+    if (scored := role(graph, name).pointwise_logp) is not None:
+        return evaluate(graph, scored, flat_draws(posterior))
     if name in notes(graph).observations:
         return _from_kernel(graph, notes(graph).observations[name], flat_draws(posterior))
     logp = pm.logp(graph[name], observed_values(graph, name).values, warn_rvs=False)

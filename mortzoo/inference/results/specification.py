@@ -10,7 +10,7 @@ from mortzoo._errors import InputError
 from mortzoo.distributions.prior import FromData, Prior, show
 from mortzoo.models.core.model import Model, Part
 from mortzoo.models.core.priors import Priors, UnsavedPrior
-from mortzoo.models.registry import ZOO, model_class, zoo_name
+from mortzoo.models.registry import model_class, zoo, zoo_name
 
 
 def encode(value: Any) -> Any:
@@ -74,7 +74,7 @@ def _descendants(kind: type) -> Iterator[type]:
 
 
 def _class(name: str) -> type:
-    if name in ZOO:
+    if name in zoo():
         return model_class(name)
     found = [kind for base in (Model, Part) for kind in _descendants(base) if _name(kind) == name]
     if found:

@@ -1,7 +1,6 @@
-"""Metropolis-within-Gibbs for the cause-of-death model.
+"""Block Metropolis for any graph. The blocks are of whitened coordinates, which are nearly independent.
 
-The paper moves one parameter at a time. The factors tie every age to every other, so such a chain crawls.
-Here the blocks are of whitened coordinates, which are nearly independent, and no gradient enters a move.
+No gradient enters a move, so it is a check on NUTS that shares only the density and the coordinates with it.
 """
 
 from collections.abc import Callable
@@ -12,24 +11,22 @@ import xarray as xr
 
 from mortzoo._errors import require_count
 from mortzoo.inference.compiler.density import Density
-from mortzoo.inference.diagnostics.standard import diagnose
 from mortzoo.inference.geometry.coordinates import chain_starts
 from mortzoo.inference.geometry.whitening import whiten
 from mortzoo.inference.method import Estimate, Job
-from mortzoo.inference.processes import run_chains
+from mortzoo.inference.samplers.convergence import Leg, run_until_converged
 from mortzoo.models.core.evaluation import check_size
 
-_DRAWS, _MAX_DRAWS, _TUNE = 1000, 16000, 200
+_MAX_DRAWS, _TUNE = 16000, 200
 #: The proposals keep a Student t in place, since tails lighter than the posterior's would trap the chain.
 _DEGREES = 10
 _ACCEPTANCE = 0.3
 
 
-def cause_gibbs(job: Job, *, block_size: int = 12) -> Estimate:
+def block_metropolis(job: Job, *, block_size: int = 12) -> Estimate:
     require_count("block_size", block_size)
-    density = Density(job.graph, job.model._start(job.data))
-    draws, tune = job.draws or _DRAWS, job.tune or _TUNE
-    check_size("The posterior", job.chains * draws * density.start.size)
+    density = Density(job.graph, job.model.start_values(job.data))
+    check_size("The posterior", job.chains * job.first_draws * density.start.size)
     whitened = whiten(density)
     # The scales come last, and are the least Gaussian, so each has a block to itself.
     others = whitened.size - int(density.scales().sum())
@@ -37,43 +34,25 @@ def cause_gibbs(job: Job, *, block_size: int = 12) -> Estimate:
     blocks = [np.arange(first, others, count) for first in range(count)]
     blocks += [np.array([scale]) for scale in range(others, whitened.size)]
 
-    def logp(z: np.ndarray) -> float:
-        return whitened(z)[0]
-
-    starts, steps = chain_starts(whitened, job), np.full((job.chains, len(blocks)), 0.8)
-    runs: list[xr.Dataset] = []
-    while True:
-        warm_up, label = (0, "Drawing more") if runs else (tune, "Sampling")
-        own = zip(starts, steps, job.seed.spawn(job.chains), strict=True)
-        chains = [partial(metropolis_chain, logp, blocks, *state, warm_up, draws) for state in own]
-        done = run_chains(chains, warm_up + draws, cores=job.cores, label=label, progress=job.progress)
-        runs.append(xr.concat([run for run, _ in done], "chain"))
-        run = xr.concat(runs, "draw")
-        posterior = density.posterior(whitened.unwhiten(run.z.values))
-        diagnostics, draws = diagnose(posterior, 0, job.cores), run.sizes["draw"]
-        hopeless = draws > _DRAWS and diagnostics.rhat_max > 1.2
-        if diagnostics.converged or job.draws or draws >= _MAX_DRAWS or hopeless:
-            stats = run.drop_vars("z").assign_coords(chain=posterior.chain, draw=posterior.draw)
-            settings = {"tune": tune, "blocks": len(blocks)}
-            return Estimate({"posterior": posterior, "sample_stats": stats}, diagnostics, settings)
-        starts, steps = run.z.values[:, -1], np.array([step for _, step in done])
+    chain, tune = partial(metropolis_chain, lambda z: whitened(z)[0], blocks), job.tune or _TUNE
+    starts = [(start, np.full(len(blocks), 0.8)) for start in chain_starts(whitened, job)]
+    run = run_until_converged(job, chain, starts, whitened.posterior, tune=tune, most_draws=_MAX_DRAWS)
+    return run.estimate({"tune": tune, "blocks": len(blocks)})
 
 
 def metropolis_chain(
     logp: Callable[[np.ndarray], float],
     blocks: list[np.ndarray],
-    start: np.ndarray,
-    steps: np.ndarray,
-    seed: np.random.SeedSequence,
-    tune: int,
-    draws: int,
+    start: tuple[np.ndarray, np.ndarray],
+    leg: Leg,
     report: Callable[[int], None],
-) -> tuple[xr.Dataset, np.ndarray]:
-    """Sweeps over the blocks, and each block's step as warm-up left it.
+) -> tuple[xr.Dataset, tuple[np.ndarray, np.ndarray]]:
+    """Sweeps over the blocks. A chain's state is its point and each block's step, which warm-up tunes.
 
     A proposal is √(1 − step²) z + step × noise: a random walk for a small step, and a fresh draw at one.
     """
-    rng, z, steps = np.random.default_rng(seed), start.copy(), steps.copy()
+    rng, z, steps = np.random.default_rng(leg.seed), start[0].copy(), start[1]
+    tune, draws = leg.tune, leg.draws
     sizes = np.array([block.size for block in blocks])
     current, kept = logp(z), np.empty((draws, z.size + 2))
     for sweep in range(tune + draws):
@@ -97,4 +76,4 @@ def metropolis_chain(
         if sweep % 50 == 0:
             report(sweep)
     columns = {"lp": ("draw", kept[:, -2]), "acceptance_rate": ("draw", kept[:, -1])}
-    return xr.Dataset({"z": (("draw", "coordinate"), kept[:, :-2]), **columns}), steps
+    return xr.Dataset({"z": (("draw", "coordinate"), kept[:, :-2]), **columns}), (z, steps)

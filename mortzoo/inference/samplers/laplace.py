@@ -8,24 +8,26 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from mortzoo._errors import InputError
-from mortzoo.inference.diagnostics.standard import Diagnostics
+from mortzoo.inference.diagnostics.standard import Diagnostics, without_chains
 from mortzoo.inference.geometry.coordinates import whitened_posterior
 from mortzoo.inference.geometry.mode import find_mode
 from mortzoo.inference.geometry.whitening import Whitened
-from mortzoo.inference.method import Estimate, Job
+from mortzoo.inference.method import Estimate, Job, serves
+from mortzoo.models.core.model import Model
 
 #: Above this, the posterior has mass that the approximation does not reach (Vehtari et al. 2024).
 MAX_PARETO_K = 0.7
 #: Below this share of effective draws, it spends most of its own where the posterior has little.
 MIN_EFFICIENCY = 0.1
-_DRAWS, _TRIAL_DRAWS, _JUDGED_DRAWS = 1000, 500, 4000
+_TRIAL_DRAWS, _JUDGED_DRAWS = 500, 4000
 _MAX_REDRAWS = 200
 
 
+@serves("laplace", Model)
 def laplace(job: Job) -> Estimate:
-    shape = job.chains, job.draws or _DRAWS
+    shape = job.chains, job.first_draws
     count = shape[0] * shape[1]
-    whitened, rng = whitened_posterior(job, shape[1]), np.random.default_rng(job.seed)
+    whitened, rng = whitened_posterior(job), np.random.default_rng(job.seed)
     with np.errstate(all="ignore"):
         # Whitening leaves the scales a little off centre. Centring on the mode helps, unless a funnel remains.
         standard = np.zeros(whitened.size), np.eye(whitened.size)
@@ -81,4 +83,4 @@ def _verdict(pareto_k: float, efficiency: float) -> Diagnostics:
         else f"The Gaussian approximation is rough: {figures}, against a standard of k ≤ {MAX_PARETO_K} and "
         f"{MIN_EFFICIENCY:.0%}. Its intervals may be wrong, for scales and dispersions most. Use method='nuts'."
     )
-    return Diagnostics(np.nan, np.nan, np.nan, 0, sound, message)
+    return without_chains(message, sound)

@@ -1,22 +1,20 @@
-"""NUTS on the whitened density, run until the convergence standard is met."""
+"""NUTS (Hoffman and Gelman 2014) on the whitened density, run until the convergence standard is met."""
 
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 
 import numpy as np
-import nutpie
-import pyarrow as pa
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from mortzoo._errors import InputError
-from mortzoo.inference.diagnostics.standard import diagnose
 from mortzoo.inference.geometry.coordinates import chain_starts, whitened_posterior
 from mortzoo.inference.geometry.whitening import Whitened
-from mortzoo.inference.method import NUTS_TARGETS, Estimate, Job
-from mortzoo.inference.processes import run_chains
+from mortzoo.inference.method import NUTS_TARGETS, Estimate, Job, serves
+from mortzoo.inference.samplers.convergence import Leg, run_until_converged
+from mortzoo.models.core.model import Model
 
-_DRAWS, _MAX_DRAWS, _TUNE = 1000, 8000, 300
+_MAX_DRAWS, _TUNE = 8000, 300
 # Three such steps just pass half a turn. Longer ones would mirror a draw, and never change its distance.
 _LONGEST_STEP = 1.2
 #: ArviZ's name -> nutpie's.
@@ -33,54 +31,39 @@ _STATS = {
 }
 
 
+@serves("nuts", Model)
 def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
     if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    whitened = whitened_posterior(job, job.draws or _DRAWS)
-    tune = job.tune or _TUNE
-    targets = NUTS_TARGETS if target_accept is None else (target_accept,)
-
-    def sample(starts: np.ndarray, draws: int, target: float, label: str) -> xr.Dataset:
-        seeds = [int(seed.generate_state(1)[0]) for seed in job.seed.spawn(job.chains)]
-        chains = [
-            partial(_chain, whitened, *own, tune, draws, target) for own in zip(starts, seeds, strict=True)
-        ]
-        return xr.concat(
-            run_chains(chains, tune + draws, cores=job.cores, label=label, progress=job.progress), "chain"
-        )
-
+    import_module("nutpie")  # which is slow, so other methods never do it, and the chains inherit it
+    whitened, tune = whitened_posterior(job), job.tune or _TUNE
     discarded: list[int] = []
-    for target in targets:
-        may_restart = target != targets[-1]
+    for target in NUTS_TARGETS if target_accept is None else (target_accept,):
         label = "Sampling again with smaller steps" if discarded else "Sampling"
-        run = sample(chain_starts(whitened, job), job.draws or _DRAWS, target, label)
-        while not (may_restart and run.diverging.any()):
-            posterior = whitened.density.posterior(whitened.unwhiten(run.z.values))
-            diagnostics = diagnose(posterior, int(run.diverging.sum()), job.cores)
-            draws = run.sizes["draw"]
-            hopeless = diagnostics.divergences or (draws > _DRAWS and diagnostics.rhat_max > 1.2)
-            if diagnostics.converged or job.draws or draws >= _MAX_DRAWS or hopeless:
-                stats = run.drop_vars("z").assign_coords(chain=posterior.chain, draw=posterior.draw)
-                settings = {"tune": tune, "target_accept": target, "divergences_in_discarded_runs": discarded}
-                return Estimate({"posterior": posterior, "sample_stats": stats}, diagnostics, settings)
-            run = xr.concat([run, sample(run.z.values[:, -1], draws, target, "Drawing more")], "draw")
-        discarded.append(int(run.diverging.sum()))
-    raise AssertionError("the last target always returns")
+        chain, starts = partial(_chain, whitened, target), chain_starts(whitened, job)
+        run = run_until_converged(
+            job, chain, starts, whitened.posterior, tune=tune, most_draws=_MAX_DRAWS, retune=True, label=label
+        )
+        discarded.append(run.divergences)
+        if not run.divergences:
+            break
+    return run.estimate(
+        {"tune": tune, "target_accept": target, "divergences_in_discarded_runs": discarded[:-1]}
+    )
 
 
 def _chain(
-    whitened: Whitened,
-    start: np.ndarray,
-    seed: int,
-    tune: int,
-    draws: int,
-    target: float,
-    report: Callable[[int], None],
-) -> xr.Dataset:
+    whitened: Whitened, target: float, start: np.ndarray, leg: Leg, report: Callable[[int], None]
+) -> tuple[xr.Dataset, np.ndarray]:
+    import nutpie.compiled_pyfunc
+    import pyarrow as pa
+
+    tune, draws = leg.tune, leg.draws
+
     def expand(z: np.ndarray) -> dict[str, np.ndarray]:
         return {"z": z}
 
-    model = from_pyfunc(
+    model = nutpie.compiled_pyfunc.from_pyfunc(
         whitened.size,
         lambda: whitened,
         lambda *seeds: expand,
@@ -96,7 +79,7 @@ def _chain(
         tune=tune,
         chains=1,
         cores=1,
-        seed=seed,
+        seed=int(leg.seed.generate_state(1)[0]),
         target_accept=target,
         # Each step follows a standard normal exactly, so only what whitening missed limits its length.
         exact_normal_trajectory=True,
@@ -113,4 +96,6 @@ def _chain(
         raise
     z = pa.array(points.column("z")).flatten().to_numpy().reshape(tune + draws, -1)
     columns = {ours: ("draw", np.asarray(pa.array(stats.column(theirs)))) for ours, theirs in _STATS.items()}
-    return xr.Dataset({"z": (("draw", "coordinate"), z), **columns}).isel(draw=slice(tune, None))
+    return xr.Dataset({"z": (("draw", "coordinate"), z), **columns}).isel(draw=slice(tune, None)), z[
+        -1
+    ].copy()

@@ -1,41 +1,31 @@
 """The cause-of-death model's rates, weights, factors and deaths in any years, on posterior draws."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from mortzoo.distributions.deaths import LARGEST_MEAN, SMALLEST_DISPERSION
+from mortzoo.distributions.deaths import SMALLEST_DISPERSION
 from mortzoo.kernels.causes import laplace_log_cdf
 from mortzoo.models.causes.layout import ALL_CAUSES, CauseLayout
-from mortzoo.models.core.evaluation import evaluate, flat_draws, labelled
-
-if TYPE_CHECKING:
-    from mortzoo.models.causes.cause_of_death import CauseOfDeath
-
-
-def cohorts(data: xr.Dataset) -> np.ndarray:
-    """The years of birth in the data. An age group goes by its lower bound."""
-    return np.arange(int(data.year[0] - data.age[-1]), int(data.year[-1] - data.age[0]) + 1)
-
-
-def cohort_positions(data: xr.Dataset, years: np.ndarray) -> np.ndarray:
-    """The place among the `cohorts`, or after them, of each (group, year)."""
-    return years - data.age.values.repeat(data.sizes.get("sex", 1))[:, None] - cohorts(data)[0]
+from mortzoo.models.causes.likelihood import draw_counts
+from mortzoo.models.causes.options import CauseOptions
+from mortzoo.models.causes.terms import cohort_positions
+from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
 
 
 def rates_and_weights(
-    model: "CauseOfDeath",
+    model: CauseOptions,
     posterior: xr.Dataset,
     data: xr.Dataset,
     years: np.ndarray,
     rng: np.random.Generator,
 ) -> xr.Dataset:
     """`rate` and `weight` with every factor at its mean. `rng` carries the cohort effect past the data."""
-    layout, draws = model._layout(data), flat_draws(posterior)
-    with model._new_graph(data) as graph:
-        terms = model._terms(years, with_cohorts=False)
+    layout, draws = model.layout(data), flat_draws(posterior)
+    with model.new_graph(data) as graph:
+        terms = model.terms(years, with_cohorts=False)
     rate = evaluate(graph, terms.predictor, draws)
     positions = cohort_positions(data, years)
     gamma = _carried_on(draws["gamma"], positions.max() + 1, rng.spawn(1)[0]) if model.cohort else None
@@ -47,8 +37,7 @@ def rates_and_weights(
         weight = np.broadcast_to(1.0, shape)
     else:
         weight = evaluate(graph, pt.exp(terms.log_weight()), draws).reshape(shape)
-    axes = data.coords.to_dataset().drop_dims("year").drop_vars("cause", errors="ignore")
-    coords = axes.assign_coords(year=years, cause=layout.causes).coords
+    coords = in_years(data.drop_vars("cause", errors="ignore"), years).assign(cause=layout.causes)
     return xr.Dataset(
         {
             "rate": labelled(rate.reshape(*shape[:-2], -1), posterior, (*layout.dims, "year"), coords),
@@ -83,13 +72,6 @@ def draw_factors(variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Gamma draws of mean one, made year by year so that a longer horizon extends the same paths."""
     scale = np.moveaxis(np.maximum(variance, SMALLEST_DISPERSION), -1, 0)
     return np.moveaxis(rng.gamma(1 / scale, scale), 0, -1)
-
-
-def draw_counts(mean: np.ndarray, exposure: np.ndarray, rng: np.random.Generator, *, binomial: bool) -> Any:
-    if not binomial:
-        return rng.poisson(np.minimum(mean, LARGEST_MEAN))
-    trials = np.maximum(np.ceil(exposure), 1)
-    return rng.binomial(trials.astype("int64"), mean / trials)
 
 
 def draw_deaths(future: xr.Dataset, rng: np.random.Generator, *, binomial: bool) -> xr.DataArray:

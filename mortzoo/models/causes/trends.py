@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError
+from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.prior import FromData, Prior
-from mortzoo.models.core.model import Part
+from mortzoo.models.core.evaluation import evaluate_constants
+from mortzoo.models.core.model import Model, Part
 
 
 @dataclass(frozen=True)
@@ -71,3 +75,33 @@ class ArctanTrend(Trend):
 
 #: The families that can be asked for by name, as on the command line.
 TRENDS = {"arctan": ArctanTrend(), "free_arctan": ArctanTrend(None, None), "linear": LinearTrend()}
+
+
+def as_trend(trend: Trend | str) -> Trend:
+    if isinstance(trend, Trend):
+        return trend
+    require_choice("trend", trend, TRENDS)
+    return TRENDS[trend]
+
+
+def scaled_trend(
+    model: Model, trend: Trend | str, years: np.ndarray, base_year: int, prefix: str, dims: tuple[str, ...]
+) -> Any:
+    """A trend on (anything, year) that is 0 in the base year and −1 in the year before."""
+
+    @cache
+    def parameter(name: str, positive: bool = False) -> TensorVariable:
+        return model.prior(prefix + name, dims, positive=positive).reshape((-1, 1))
+
+    data = model.fitted_data()
+    time = np.append(base_year + np.array([-1.0, 0.0]), years) - int(data.year[0])
+    curve = pt.atleast_2d(pt.as_tensor(as_trend(trend).curve(time, parameter)))
+    scaled = (curve[:, 2:] - curve[:, 1, None]) / (curve[:, 1, None] - curve[:, 0, None])
+    with np.errstate(all="ignore"):
+        known = evaluate_constants(pm.modelcontext(None), scaled, otherwise=np.zeros(years.size))
+    if known.shape[-1] != years.size or not np.isfinite(known).all():
+        raise InputError(
+            f"{trend!r} must give a finite value for each time, from the year before the base year on, "
+            "and must differ between those two years."
+        )
+    return scaled

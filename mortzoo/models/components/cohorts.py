@@ -10,9 +10,10 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.reverting import BalancedAR, DetrendedAR, polynomials
-from mortzoo.models.components.walks import Draws
+from mortzoo.models.core.graph import axis
 from mortzoo.models.core.model import Model
-from mortzoo.models.core.notes import axis, notes
+from mortzoo.models.core.notes import Draws
+from mortzoo.models.core.roles import declare
 
 
 def band_width(ages: np.ndarray) -> int:
@@ -43,7 +44,7 @@ def cohort_effects(model: Model, degree: int) -> TensorVariable:
     ages, years = axis("age"), axis("year")
     labels, places = cohort_cells(ages, years)
     pm.modelcontext(None).add_coord("cohort", labels)
-    width, seen = band_width(ages), notes().data.year.size
+    width, seen = band_width(ages), model.fitted_data().year.size
 
     def added(horizon: int) -> int:
         return (seen - 1 + horizon) // width - (seen - 1) // width
@@ -65,9 +66,9 @@ def _reverting(
         raise InputError(
             f"{type(model).__name__} needs at least {degree + 2} {dims[-1]}s, and the data hold {size}."
         )
-    rho = model._correlation(f"{prefix}_rho", dims[:-1] or None)
+    rho = model.prior(f"{prefix}_rho", dims[:-1] or None, correlation=True)
     sigma = model.prior(f"{prefix}_sigma", dims[:-1] or None, positive=True)
-    notes().autoregressions.append((f"{prefix}_rho", f"{prefix}_sigma"))
+    declare(rho, rho_beside=sigma)
     path = law(name, rho, sigma, polynomials(size, degree), dims=dims)
 
     def go_on(draws: Draws, horizon: int, rng: np.random.Generator) -> np.ndarray:
@@ -76,5 +77,4 @@ def _reverting(
             values.append(persistence * values[-1] + scale * noise)
         return np.stack(values, axis=-1)
 
-    notes().continuations[name] = go_on
-    return path
+    return declare(path, goes_on=go_on)

@@ -15,8 +15,10 @@ from mortzoo._errors import InputError, require_choice, require_count
 from mortzoo.distributions.prior import Prior
 from mortzoo.distributions.series import lag_filter
 from mortzoo.models.components.walks import Steps, declare_walks
+from mortzoo.models.core.graph import axis
 from mortzoo.models.core.model import Model, Part
-from mortzoo.models.core.notes import axis, notes
+from mortzoo.models.core.notes import CorrelatedSteps, notes
+from mortzoo.models.core.roles import declare
 
 CORRELATION_PRIOR = Prior("Uniform", lower=-1, upper=1)
 _MAX_ORDER = 5
@@ -39,13 +41,18 @@ class Dynamics(Part):
     def _freedom(self, model: Model) -> TensorVariable | None:
         return None
 
-    def _declare(self, model: Model, names: Sequence[str], zero: str | None) -> list[TensorVariable]:
-        """The named indices. `zero` is what is held at zero; with None, they begin at the prior `start`."""
+    def _declare(
+        self, model: Model, names: Sequence[str], drift: str, sigma: str, zero: str | None
+    ) -> list[TensorVariable]:
+        """The named indices, under the priors named `drift` and `sigma`. See `PeriodModel.indices`."""
         count = len(names)
         if count > 1:
             pm.modelcontext(None).add_coord("index", list(names))
-        drift, sigma = _each(model, "drift", count), _each(model, "sigma", count, positive=True)
-        laws = self._laws(model, dict(zip(names, map(Steps, drift, sigma), strict=True)))
+            notes().correlated = CorrelatedSteps(
+                drift, sigma, "correlation", [f"{name}_step" for name in names]
+            )
+        plain = map(Steps, _each(model, drift, count), _each(model, sigma, count, positive=True))
+        laws = self._laws(model, dict(zip(names, plain, strict=True)))
         anchor = zero or _each(model, "start", count)
         return declare_walks(laws, anchor, factor=_correlation_factor(model, names), nu=self._freedom(model))
 
@@ -92,7 +99,9 @@ class ARIMA(Dynamics):
             ar = _differenced(ar) if self.d == 2 else ar
             ma = _differenced(ma) if self.d == 0 else ma
             # Under d = 0 the first year's distance from the line matters for ever, so it is estimated.
-            before = pm.Normal(f"{name}_offset_raw", 0, law.sigma) if self.d == 0 else np.float64(0)
+            before = np.float64(0)
+            if self.d == 0:
+                before = declare(pm.Normal(f"{name}_offset_raw", 0, law.sigma), working=f"{name}_offset")
             laws[name] = replace(law, arma=(_vector(ar), _vector(ma), pt.as_tensor(before)))
         return laws
 
@@ -107,10 +116,11 @@ class PassingShocks(Dynamics):
 
     def _laws(self, model: Model, plain: dict[str, Steps]) -> dict[str, Steps]:
         scale = model.prior("shock_scale", positive=True)
-        persistence = model._correlation("shock_persistence")
+        persistence = model.prior("shock_persistence", correlation=True)
         laws = {}
         for name, law in plain.items():
             jumps = pm.StudentT(f"{name}_jump_raw", nu=_JUMP_FREEDOM, sigma=scale * law.sigma, dims="year")
+            declare(jumps, working=f"{name}_jump", in_units_of=name)
             shock = lag_filter(jumps, np.ones(1), _vector([1, -persistence]), axis("year").size)
             laws[name] = replace(
                 law, shock=(pm.Deterministic(f"{name}_shock", shock, dims="year"), persistence)
@@ -158,7 +168,7 @@ def _correlation_factor(model: Model, names: Sequence[str]) -> list[list[Any]]:
     pairs = list(combinations(range(len(names)), 2))
     labels = [f"{names[i]}:{names[j]}" + (f"|{'+'.join(names[:i])}" if i else "") for i, j in pairs]
     pm.modelcontext(None).add_coord("pair", labels)
-    correlation = model._correlation("correlation", "pair")
+    correlation = model.prior("correlation", "pair", correlation=True)
     rows = []
     for j in range(len(names)):
         row, left = [], 1.0
@@ -175,8 +185,8 @@ def _lag_polynomials(model: Model, kind: str, order: int, count: int) -> list[li
         return [[1.0]] * count
     pm.modelcontext(None).add_coord(f"{kind}_lag", np.arange(1, order + 1))
     dims = ("index", f"{kind}_lag") if count > 1 else (f"{kind}_lag",)
-    partials, sign = model._correlation(f"{kind}_partial", dims), -1 if kind == "ar" else 1
-    notes().locations.add(f"{kind}_partial")
+    partials, sign = model.prior(f"{kind}_partial", dims, correlation=True), -1 if kind == "ar" else 1
+    declare(partials, scale=False)  # they shear the steps, and do not shrink them
     weights: list[Any] = []
     for last in (partials[..., lag] for lag in range(order)):
         weights = [*(a + sign * last * b for a, b in zip(weights, weights[::-1], strict=True)), last]

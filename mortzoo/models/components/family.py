@@ -14,11 +14,11 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError, require_count
 from mortzoo.data.simulate import typical_log_rate
 from mortzoo.distributions.prior import FromData, Prior
-from mortzoo.models.components import terms
+from mortzoo.models.components import age_terms
 from mortzoo.models.components.cohorts import cohort_effects, middle_ages
 from mortzoo.models.components.dynamics import CORRELATION_PRIOR
 from mortzoo.models.components.period_model import PeriodModel
-from mortzoo.models.core.notes import notes
+from mortzoo.models.components.typical_priors import LEVEL_PRIOR, LOADING_PRIOR, index_priors
 
 #: How a series bears on each age: a number, a function of the array of ages, or "free" to estimate it.
 Loading = float | Callable[[np.ndarray], Any] | str
@@ -89,19 +89,19 @@ class FamilyModel(PeriodModel):
 
     def default_priors(self) -> dict[str, Any]:
         has_level, periods, cohort = self._terms()
-        priors: dict[str, Any] = {"alpha": terms.LEVEL_PRIOR} if has_level else {"start": _start(periods)}
+        priors: dict[str, Any] = {"alpha": LEVEL_PRIOR} if has_level else {"start": _start(periods)}
         if periods[0].free:
-            priors["beta"] = terms.LOADING_PRIOR
-        priors |= terms.index_priors([term._values for term in periods]) | self._dynamics_priors(len(periods))
+            priors["beta"] = LOADING_PRIOR
+        priors |= index_priors([term._values for term in periods]) | self.dynamics_priors(len(periods))
         if cohort:
             median = FromData("log of 2% of a rate", lambda data: np.log(0.02 * cohort._unit(data)))
-            priors |= {"cohort_beta": terms.LOADING_PRIOR} if cohort.free else {}
+            priors |= {"cohort_beta": LOADING_PRIOR} if cohort.free else {}
             priors |= {"cohort_rho": CORRELATION_PRIOR, "cohort_sigma": Prior("LogNormal", median, 0.75)}
         return priors
 
     def log_rate(self) -> TensorVariable:
         has_level, periods, cohort = self._terms()
-        shapes = np.array([term._values(notes().data) for term in periods if not term.free])
+        shapes = np.array([term._values(self.fitted_data()) for term in periods if not term.free])
         if len(shapes) and np.linalg.matrix_rank(shapes) < len(shapes):
             raise InputError(
                 f"{type(self).__name__} cannot tell its {len(periods)} period indices apart: "
@@ -109,14 +109,19 @@ class FamilyModel(PeriodModel):
             )
         parts = [self.prior("alpha", dims="age")[:, None]] if has_level else []
         loadings = [self._loading(term, "beta") for term in periods]
-        parts += map(operator.mul, loadings, self._indices(len(periods), "mean" if has_level else None))
+        free = loadings if periods[0].free else []
+        # Through the class, since a subclass may have an `indices` of its own.
+        indices = PeriodModel.indices(
+            self, "kappa", len(periods), zero="mean" if has_level else None, loadings=free
+        )
+        parts += map(operator.mul, loadings, indices)
         if cohort:
             gamma = cohort_effects(self, cohort.degree)
             parts.append(gamma if cohort.loading == 1 else self._loading(cohort, "cohort_beta") * gamma)
         return reduce(operator.add, parts)
 
     def _loading(self, term: _Loaded, name: str) -> TensorVariable:
-        values = terms.loadings(self, name, "sphere") if term.free else term._values(notes().data)
+        values = age_terms.loadings(self, name, "sphere") if term.free else term._values(self.fitted_data())
         return pt.as_tensor(values)[:, None]
 
     def _terms(self) -> tuple[bool, list[PeriodTerm], CohortTerm | None]:

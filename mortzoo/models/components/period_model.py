@@ -7,15 +7,21 @@ from typing import Any
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError, require_count, warn
+from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import report_dropped, usable
+from mortzoo.models.components import age_terms
 from mortzoo.models.components.dynamics import CORRELATION_PRIOR, Dynamics, as_dynamics
+from mortzoo.models.components.walks import ZEROS
 from mortzoo.models.core.model import Model
+from mortzoo.models.core.roles import declare
 
 
 @dataclass(frozen=True, kw_only=True)
 class PeriodModel(Model):
-    """A model with period indices. They follow `dynamics`, and the years in `leave_out` count as missing."""
+    """A model with period indices. They follow `dynamics`, and the years in `leave_out` count as missing.
+
+    A subclass gives `default_priors` and `log_rate`, in which it may call `loadings` and `indices`.
+    """
 
     dynamics: Dynamics | str = "random_walk"
     leave_out: Sequence[int] = ()
@@ -29,29 +35,61 @@ class PeriodModel(Model):
         object.__setattr__(self, "dynamics", as_dynamics(self.dynamics))
         super().__post_init__()
 
-    def _dynamics_priors(self, count: int) -> dict[str, Any]:
-        """The priors that `count` indices need besides `drift` and `sigma`."""
+    def dynamics_priors(self, count: int = 1) -> dict[str, Any]:
+        """The default priors that `count` indices need besides their drift and their sigma."""
         return ({"correlation": CORRELATION_PRIOR} if count > 1 else {}) | as_dynamics(
             self.dynamics
         )._priors()
 
-    def _indices(self, count: int, zero: str | None) -> list[TensorVariable]:
-        """Declare `kappa`, or `kappa1`, `kappa2` and so on."""
-        return as_dynamics(self.dynamics)._declare(self, numbered("kappa", count), zero)
+    def loadings(
+        self, name: str, count: int = 1, *, size: str = "sphere", smooth: bool = False
+    ) -> list[TensorVariable]:
+        """Declare age loadings called `name`, or for several terms name1, name2 and so on.
 
-    def _grid(self, data: xr.Dataset) -> xr.Dataset:
-        grid = super()._grid(data)
+        The prior of the same name gives their direction. `size` gives them unit length ("sphere") or a sum of
+        one ("sum"). Those that are `smooth` have the priors `roughness` and `tilt` instead.
+        """
+        require_choice("size of loadings", size, ("sphere", "sum"))
+        if count == 1:
+            return [(age_terms.smooth_loadings if smooth else age_terms.loadings)(self, name, size)]
+        if smooth:
+            raise InputError(age_terms.SMOOTH_IS_SINGLE)
+        return age_terms.several_loadings(self, _numbered(name, count), size)
+
+    def indices(
+        self,
+        name: str,
+        count: int = 1,
+        *,
+        drift: str = "drift",
+        sigma: str = "sigma",
+        zero: str | None = "first",
+        loadings: Sequence[Any] = (),
+    ) -> list[TensorVariable]:
+        """Declare a period index called `name`, or correlated ones called name1, name2 and so on.
+
+        They follow `dynamics`, with the priors that `drift` and `sigma` name. They are zero in the "first" year,
+        the "last" or the "mean"; with `zero=None` they begin at the prior `start`. `loadings` multiply them.
+        """
+        require_choice("zero", "first" if zero is None else zero, ZEROS)
+        paths = as_dynamics(self.dynamics)._declare(self, _numbered(name, count), drift, sigma, zero)
+        for loading, path in zip(loadings, paths, strict=bool(loadings)):
+            declare(loading, loading_of=path)
+        return paths
+
+    def prepare_data(self, data: xr.Dataset) -> xr.Dataset:
+        grid = super().prepare_data(data)
         if self.leave_out:
             grid["deaths"] = grid.deaths.where(~grid.year.isin(self.leave_out))
             if not usable(grid).any():
                 raise InputError("leave_out leaves no year with data.")
         return grid
 
-    def _report(self, grid: xr.Dataset) -> None:
+    def _warn_of_gaps(self, grid: xr.Dataset) -> None:
         if absent := sorted(set(self.leave_out) - set(grid.year.values)):
             warn(f"leave_out names {', '.join(map(str, absent))}, which the data do not hold.")
         report_dropped(grid.drop_sel(year=list(self.leave_out), errors="ignore"))
 
 
-def numbered(name: str, count: int) -> list[str]:
+def _numbered(name: str, count: int) -> list[str]:
     return [name] if count == 1 else [f"{name}{number}" for number in range(1, count + 1)]

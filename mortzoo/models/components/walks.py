@@ -1,6 +1,6 @@
 """Period indices as walks with correlated steps: how they are declared, and how forecasts carry them on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,11 +10,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError
+from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.series import ARMA, arma_innovations, lag_filter_values
-from mortzoo.models.core.notes import axis, notes
+from mortzoo.models.core.graph import axis
+from mortzoo.models.core.notes import Draws
+from mortzoo.models.core.roles import declare, named_behind
 
-Draws = Callable[[Any], np.ndarray]
+ZEROS = ("first", "last", "mean")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,17 @@ class Steps:
     arma: tuple[Any, Any, Any] | None = None
     #: A passing shock in each year, and the share of it that is left a year later.
     shock: tuple[Any, Any] | None = None
+
+
+def random_walk(
+    name: str, drift: Any, sigma: Any, dims: str = "year", *, zero: str = "first"
+) -> TensorVariable:
+    """A Gaussian random walk with drift, which forecasts carry on by themselves.
+
+    `zero` says what is held at zero: the "first" value, the "last", or the "mean".
+    """
+    require_choice("zero", zero, ZEROS)
+    return declare_walks({name: Steps(drift, sigma)}, zero, dims=dims)[0]
 
 
 def declare_walks(
@@ -66,9 +79,23 @@ def declare_walks(
             steps = _independent_steps(f"{name}_step", mean, scale, nu, earlier, along)
             surprise = steps - mean
         earlier.append(surprise / scale)
+        declare(steps, working=True, in_units_of=name)
+        for parameter in (law.drift, law.sigma):
+            for measured in named_behind(None, parameter) if hasattr(parameter, "owner") else ():
+                declare(pm.modelcontext(None)[measured], in_units_of=name)
         walk = _anchored(steps, zero if isinstance(zero, str) else zero[len(paths)])
         paths.append(pm.Deterministic(name, pt.specify_shape(walk, labels.size), dims=dims))
+    carry_on(laws, paths, factor, nu)
+    return paths
 
+
+def carry_on(
+    laws: dict[str, Steps],
+    paths: Sequence[TensorVariable],
+    factor: Sequence[Sequence[Any]] = ((1.0,),),
+    nu: Any = None,
+) -> None:
+    """Declare that in a forecast the paths go on under these laws."""
     # The indices go on together, so the first to be asked works out all of them.
     waiting: dict[str, np.ndarray] = {}
 
@@ -81,8 +108,8 @@ def declare_walks(
                 waiting[key] = np.hstack([past, past[:, -1:] + future.cumsum(axis=1)])
         return waiting.pop(name)
 
-    notes().continuations.update({name: partial(go_on, name) for name in laws})
-    return paths
+    for name, path in zip(laws, paths, strict=True):
+        declare(path, goes_on=partial(go_on, name))
 
 
 def _independent_steps(name: str, mean: Any, scale: Any, nu: Any, earlier: list, dims: str) -> TensorVariable:

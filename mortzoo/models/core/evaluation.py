@@ -85,9 +85,15 @@ def flat_draws(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     return {str(name): array.values.reshape(count, *array.shape[2:]) for name, array in ordered.items()}
 
 
-def evaluate(graph: pm.Model, expression: Any, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-    """An expression's value in each of the flat draws, which stand in for the variables of the same name."""
-    known = {graph[name]: values for name, values in draws.items() if name in graph.named_vars}
+def evaluate(graph: pm.Model, expression: Any, draws: Mapping[Any, np.ndarray]) -> np.ndarray:
+    """An expression's value in each of the flat draws, which stand in for the variables of the same name.
+
+    A key may also be an input of the expression that has no name in the graph.
+    """
+    keys = (
+        (graph.named_vars.get(key) if isinstance(key, str) else key, values) for key, values in draws.items()
+    )
+    known = {variable: values for variable, values in keys if variable is not None}
     expression = pt.as_tensor(expression)
     unknown = set(ancestors([expression], blockers=list(known))) & (set(graph.basic_RVs) - set(known))
     if unknown:
@@ -101,3 +107,21 @@ def labelled(values: np.ndarray, posterior: xr.Dataset, dims: Sequence[str], coo
     kept = {name: coord for name, coord in coords.items() if set(coord.dims) <= set(dims)}
     sampling = {"chain": posterior.chain.values, "draw": posterior.draw.values}
     return xr.DataArray(values.reshape(shape), dims=("chain", "draw", *dims), coords=sampling | kept)
+
+
+def in_years(data: xr.Dataset, years: np.ndarray) -> xr.Coordinates:
+    """The data's coordinates, with other years."""
+    return data.coords.to_dataset().drop_dims("year").assign_coords(year=years).coords
+
+
+def posterior_dataset(graph: pm.Model, draws: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """Label draws on (chain, draw, ...) with the graph's dims."""
+    posterior = xr.Dataset()
+    for name, values in draws.items():
+        known = graph.named_vars_to_dims.get(name) or [None] * (values.ndim - 2)
+        posterior[name] = (
+            ("chain", "draw", *(dim or f"{name}_dim_{i}" for i, dim in enumerate(known))),
+            values,
+        )
+    labels = {dim: graph.coords.get(dim) or range(size) for dim, size in posterior.sizes.items()}
+    return posterior.assign_coords({dim: np.asarray(values) for dim, values in labels.items()})

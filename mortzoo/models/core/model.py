@@ -1,5 +1,6 @@
-"""The base of every model."""
+"""The base of every model, with the hooks that docs/own-model.md describes."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
@@ -14,11 +15,19 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError, require_choice
 from mortzoo._html import model_html
 from mortzoo.data.grid import report_dropped, to_grid
-from mortzoo.distributions.likelihoods import LIKELIHOODS
+from mortzoo.distributions.likelihoods import LIKELIHOODS, Likelihood
 from mortzoo.distributions.prior import Dims, Prior, show
-from mortzoo.models.core.evaluation import evaluate, flat_draws, labelled
-from mortzoo.models.core.notes import new_graph, notes, observe
-from mortzoo.models.core.priors import Priors, create_variable, require_correlation, require_positive
+from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
+from mortzoo.models.core.graph import observe
+from mortzoo.models.core.notes import notes
+from mortzoo.models.core.priors import (
+    Priors,
+    UnsavedPrior,
+    create_variable,
+    require_correlation,
+    require_positive,
+)
+from mortzoo.models.core.roles import declare, declared
 
 
 @dataclass(frozen=True)
@@ -32,10 +41,16 @@ class Model:
 
     A subclass gives `default_priors` and `log_rate`. One that is not a rate under a likelihood replaces
     `build` instead, with a graph that has a variable `rate` and observes `deaths`, and replaces `project`.
+    The other hooks are `prepare_data`, `start_values`, `default_method` and `simulate_deaths`. While it declares
+    its graph, a model may call `prior`, `fitted_data`, `new_graph` and `observe`.
     """
 
     #: The axes of the data and of the rates. The year comes last.
     dims: ClassVar[tuple[str, ...]] = ("age", "year")
+    #: The choices for `likelihood`, by name.
+    likelihoods: ClassVar[Mapping[str, Likelihood]] = LIKELIHOODS
+    #: Whether the data are a part of the reference, whose remainder is the graph's other observed variable.
+    part_of_reference: ClassVar[bool] = False
 
     likelihood: str = "negbin"
     priors: Mapping[str, Any] = field(default_factory=dict)
@@ -46,8 +61,8 @@ class Model:
             cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
-        require_choice("likelihood", self.likelihood, LIKELIHOODS)
-        defaults = {**self.default_priors(), **LIKELIHOODS[self.likelihood].priors}
+        require_choice("likelihood", self.likelihood, self.likelihoods)
+        defaults = {**self.default_priors(), **self.likelihoods[self.likelihood].priors}
         object.__setattr__(self, "priors", Priors(defaults, self.priors))
 
     def default_priors(self) -> dict[str, Any]:
@@ -58,28 +73,15 @@ class Model:
         """Declare the log death rate on `dims`."""
         raise NotImplementedError(f"{type(self).__name__} must define log_rate, or both build and project.")
 
-    def prior(self, name: str, dims: Dims = None, *, positive: bool = False) -> TensorVariable:
-        """Add the variable `name` to the graph being declared, with the prior that is in force."""
-        prior = self._resolved_prior(name)
-        variable = create_variable(prior, name, dims)
-        if positive:
-            require_positive(prior, name)
-        return variable
-
     def build(self, data: xr.Dataset) -> pm.Model:
         """The model on these data, as an ordinary PyMC model."""
-        grid = self._grid(data)
-        self._report(grid)
-        likelihood = LIKELIHOODS[self.likelihood]
-        with new_graph(grid) as graph:
+        grid = self.prepare_data(data)
+        self._warn_of_gaps(grid)
+        with self.new_graph(grid) as graph:
             predictor = pt.atleast_Nd(self.log_rate(), n=len(self.dims))
-            pm.Deterministic(
-                "rate", pt.broadcast_to(likelihood.rate(predictor), grid.deaths.shape), dims=self.dims
-            )
-            parameters = [self.prior(name, likelihood.dims, positive=True) for name in likelihood.priors]
-            observe(
-                "deaths", likelihood, predictor, grid, [self._along(p, likelihood.dims) for p in parameters]
-            )
+            rate = self.likelihoods[self.likelihood].rate(predictor)
+            pm.Deterministic("rate", pt.broadcast_to(rate, grid.deaths.shape), dims=self.dims)
+            self.observe(predictor, grid)
         return graph
 
     def project(
@@ -90,44 +92,41 @@ class Model:
         The rule here declares `log_rate` over the longer run of years and lets each time series go on.
         """
         years = np.arange(int(data.year[0]), int(data.year[-1]) + horizon + 1)
-        with new_graph(data, {"year": years}) as graph:
+        with self.new_graph(data, year=years) as graph:
             shape = [len(graph.coords[dim]) for dim in self.dims]
             predictor = pt.broadcast_to(self.log_rate(), shape)[..., -horizon:]
         draws = flat_draws(posterior)
-        continuations = notes(graph).continuations
         paths = {
             name: continuation(lambda expression: evaluate(graph, expression, draws), horizon, rng)
-            for name, continuation in continuations.items()
+            for name, continuation in declared(graph, "goes_on").items()
         }
         known = [graph[name] for name in draws if name in graph.named_vars]
         for variable in set(ancestors([predictor], blockers=known)) & set(known):
             if variable.name not in paths and "year" in posterior[variable.name].dims:
                 raise InputError(
                     f"{type(self).__name__} does not say how {variable.name} goes on after the data. "
-                    "Declare it with mz.random_walk, or define `project`."
+                    "Declare it with mz.random_walk or mz.declare(..., goes_on=...), or define `project`."
                 )
-        rate = evaluate(graph, LIKELIHOODS[self.likelihood].rate(predictor), draws | paths)
-        coords = data.coords.to_dataset().drop_dims("year").assign_coords(year=years[-horizon:]).coords
-        return labelled(rate, posterior, self.dims, coords)
+        rate = evaluate(graph, self.likelihoods[self.likelihood].rate(predictor), draws | paths)
+        return labelled(rate, posterior, self.dims, in_years(data, years[-horizon:]))
 
-    def _grid(self, data: xr.Dataset) -> xr.Dataset:
+    def prepare_data(self, data: xr.Dataset) -> xr.Dataset:
         """The checked data that a fit keeps. Applied to its own result, it changes nothing."""
         return to_grid(data, self.dims)
 
-    def _report(self, grid: xr.Dataset) -> None:
-        """Warn of the cells that drop out of the likelihood."""
-        report_dropped(grid)
-
-    def _default_method(self) -> str:
-        return "nuts"
-
-    def _start(self, data: xr.Dataset) -> dict[str, np.ndarray]:
+    def start_values(self, data: xr.Dataset) -> dict[str, np.ndarray]:
         """Values of free variables from which to seek the mode. The others start at their prior's centre."""
         return {}
 
-    def _deaths(self, future: xr.Dataset, posterior: xr.Dataset, rng: np.random.Generator) -> xr.DataArray:
+    def default_method(self) -> str:
+        """The method that `fit` uses unless it is given one."""
+        return "nuts"
+
+    def simulate_deaths(
+        self, future: xr.Dataset, posterior: xr.Dataset, rng: np.random.Generator
+    ) -> xr.DataArray:
         """Deaths drawn from the likelihood, given a forecast's `rate` and `exposure`."""
-        likelihood, rate = LIKELIHOODS[self.likelihood], future.rate
+        likelihood, rate = self.likelihoods[self.likelihood], future.rate
         given = [future.exposure, *(posterior[name] for name in likelihood.priors)]
         arrays = [array.variable.set_dims(rate.sizes).transpose(*rate.dims).values for array in given]
         deaths = np.empty(rate.shape)
@@ -135,20 +134,54 @@ class Model:
             deaths[chain] = likelihood.simulate(rng, values, *(array[chain] for array in arrays))
         return rate.copy(deep=False, data=deaths)
 
-    def _correlation(self, name: str, dims: Dims = None) -> TensorVariable:
-        """As `prior`, for a variable that lies between −1 and 1."""
-        variable = self.prior(name, dims)
-        require_correlation(notes().priors[name], name)
-        return variable
+    def prior(
+        self,
+        name: str,
+        dims: Dims = None,
+        *,
+        positive: bool = False,
+        correlation: bool = False,
+        working: str | None = None,
+    ) -> TensorVariable:
+        """Add the variable `name` to the graph being declared, with the prior that is in force.
 
-    def _resolved_prior(self, name: str) -> Any:
+        `positive` refuses a prior that allows negative values, and `correlation` one that reaches beyond ±1.
+        With `working`, the variable takes that name and is a working one, from which the model derives `name`.
+        """
         require_choice("prior", name, self.priors)
-        prior = self.priors[name]
-        notes().priors[name] = prior.resolved(notes().data) if isinstance(prior, Prior) else prior
-        return notes().priors[name]
+        graph, noted, prior = pm.modelcontext(None), notes(), self.priors[name]
+        prior = noted.priors[name] = prior.resolved(noted.data) if isinstance(prior, Prior) else prior
+        before = set(graph.named_vars)
+        variable = create_variable(prior, working or name, dims)
+        noted.made_by |= dict.fromkeys(graph.named_vars.keys() - before, name)
+        if positive:
+            require_positive(prior, working or name)
+        if correlation:
+            require_correlation(prior, working or name)
+        return declare(variable, working=name) if working else variable
 
-    def _along(self, variable: TensorVariable, dim: str | None) -> TensorVariable:
-        return variable.dimshuffle([0 if name == dim else "x" for name in self.dims])
+    def fitted_data(self) -> xr.Dataset:
+        """The data of the graph being declared. In a forecast too, they hold only the fitted years."""
+        return notes().data
+
+    def new_graph(self, data: xr.Dataset, **coords: Any) -> pm.Model:
+        """An empty graph that knows the data and their axes. `coords` add axes, or replace the data's."""
+        graph = pm.Model(coords={str(dim): data[dim].values for dim in data.dims} | coords, model=None)
+        notes(graph).data = data
+        return graph
+
+    def observe(self, log_rate: TensorVariable, data: xr.Dataset, name: str = "deaths") -> TensorVariable:
+        """Observe the deaths in the usable cells of `data`, under the model's likelihood and its priors."""
+        likelihood, earlier = self.likelihoods[self.likelihood], notes().observations.values()
+        axes = [0 if dim == likelihood.dims else "x" for dim in data.deaths.dims]
+        shared = next((observation.parameters for observation in earlier), None)
+        parameters = shared or [
+            self.prior(key, likelihood.dims, positive=True).dimshuffle(axes) for key in likelihood.priors
+        ]
+        return observe(name, likelihood, log_rate, data, parameters)
+
+    def _warn_of_gaps(self, grid: xr.Dataset) -> None:
+        report_dropped(grid)
 
     def _repr_html_(self) -> str:
         return model_html(self)
@@ -160,3 +193,23 @@ class Model:
         if edited := getattr(self.priors, "edited", None):
             options.append(f"priors={{{', '.join(f'{name!r}: {show(p)}' for name, p in edited.items())}}}")
         return f"{type(self).__name__}({', '.join(options)})"
+
+
+def takes_reference(model: Model) -> bool:
+    return "reference" in inspect.signature(model.build).parameters
+
+
+def build_graph(model: Model, data: xr.Dataset, reference: Any) -> pm.Model:
+    return model.build(data, **({} if reference is None else {"reference": reference}))
+
+
+def require_model(model: Model, reference: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError("The first argument must be a model, such as mz.LeeCarter() with its brackets.")
+    if reference is not None and not takes_reference(model):
+        raise InputError(f"{type(model).__name__} takes no reference population.")
+    unsaved = [name for name, prior in model.priors.items() if isinstance(prior, UnsavedPrior)]
+    if unsaved:
+        raise InputError(
+            f"The prior for {', '.join(unsaved)} was code, which a saved fit does not hold. Give it again in `priors`."
+        )

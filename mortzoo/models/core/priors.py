@@ -135,3 +135,8 @@ def require_correlation(prior: Any, name: str) -> None:
             f"{name} must lie strictly between -1 and 1, but its prior {show(prior)} allows other values. "
             "Try Uniform(-1, 1), Beta, or TruncatedNormal with both bounds."
         )
+
+
+def edited_priors(model: Any) -> dict[str, Any]:
+    """The priors that a model was given in place of its defaults."""
+    return dict(getattr(model.priors, "edited", {}))

@@ -5,19 +5,25 @@ from typing import Any
 
 from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError, require_choice, require_count
-from mortzoo.distributions.likelihoods import LIKELIHOODS
-from mortzoo.models.components import terms
+from mortzoo.distributions.prior import Prior
+from mortzoo.models.components.age_terms import last_observed_log_rate
 from mortzoo.models.components.period_model import PeriodModel
-
-#: Constraint -> (the size of beta, where kappa is zero).
-_CONSTRAINTS = {"sphere": ("sphere", "first"), "sum": ("sum", "mean"), "jump_off": ("sum", "last")}
+from mortzoo.models.components.typical_priors import AGES, EQUAL_AT_EVERY_AGE, TYPICAL_LOG_RATE
+from mortzoo.models.population import lee_carter_options as options
 
 
 @dataclass(frozen=True, kw_only=True)
 class LeeCarter(PeriodModel):
     """log m(x, t) = alpha(x) + beta(x) kappa(t), with kappa a random walk with drift.
 
+    With the default options, for deaths D and exposure E at age x in year t::
+
+        D(x, t) ~ NegativeBinomial(E(x, t) m(x, t), dispersion)
+        log m(x, t) = alpha(x) + beta(x) kappa(t)
+        kappa(t) ~ Normal(kappa(t − 1) + drift, sigma)
+
+    The `constraint` "sphere" gives beta unit length and makes kappa zero in the first year. Under "sum", beta
+    sums to one and kappa to zero. Under "jump_off", beta sums to one and alpha is the last year's log rates.
     `terms=n` sums beta1 kappa1 to betan kappan. `smooth=True` puts a second-difference prior on beta.
     """
 
@@ -26,33 +32,24 @@ class LeeCarter(PeriodModel):
     smooth: bool = False
 
     def default_priors(self) -> dict[str, Any]:
-        self._check_options()
-        size = _CONSTRAINTS[self.constraint][0]
-        priors = {} if self.constraint == "jump_off" else {"alpha": terms.LEVEL_PRIOR}
-        if self.terms > 1:
-            priors |= terms.several_term_priors(self.terms, size)
-        else:
-            priors |= terms.SMOOTH_PRIORS if self.smooth else {"beta": terms.LOADING_PRIOR}
-            priors |= terms.trend_priors(size)
-        return priors | self._dynamics_priors(self.terms)
+        unit = options.constraint(
+            self.constraint
+        ).unit  # the change in kappa that moves a typical log rate by 1
+        priors = {
+            "alpha": Prior("Normal", mu=TYPICAL_LOG_RATE, sigma=1),
+            "beta": Prior("VonMisesFisher", mu=EQUAL_AT_EVERY_AGE, concentration=3 * AGES),
+            "drift": Prior("Normal", mu=-0.01 * unit, sigma=0.02 * unit),
+            "sigma": Prior("Gamma", mu=0.04 * unit, sigma=0.03 * unit),
+        }
+        return options.adapted(priors, self.constraint, self.terms, self.smooth) | self.dynamics_priors(
+            self.terms
+        )
 
     def log_rate(self) -> TensorVariable:
-        size, zero = _CONSTRAINTS[self.constraint]
-        if self.constraint == "jump_off":
-            alpha = terms.last_observed_log_rate("alpha", LIKELIHOODS[self.likelihood].link)
-        else:
-            alpha = self.prior("alpha", dims="age")
-        if self.terms > 1:
-            betas = terms.several_loadings(self, self.terms, size)
-        else:
-            betas = [(terms.smooth_loadings if self.smooth else terms.loadings)(self, "beta", size)]
-        kappas = self._indices(self.terms, zero)
+        held = options.constraint(self.constraint)
+        alpha = last_observed_log_rate(self, "alpha") if held.jump_off else self.prior("alpha", dims="age")
+        betas = self.loadings("beta", self.terms, size=held.size, smooth=self.smooth)
+        kappas = self.indices(
+            "kappa", self.terms, drift="drift", sigma="sigma", zero=held.zero, loadings=betas
+        )
         return sum((beta[:, None] * kappa for beta, kappa in zip(betas, kappas, strict=True)), alpha[:, None])
-
-    def _check_options(self) -> None:
-        require_choice("constraint", self.constraint, _CONSTRAINTS)
-        require_count("terms", self.terms, most=6)
-        if not isinstance(self.smooth, bool):
-            raise InputError(f"smooth must be True or False, not {self.smooth!r}.")
-        if self.smooth and self.terms > 1:
-            raise InputError("The smoothing prior is for a single term: drop either smooth or terms.")

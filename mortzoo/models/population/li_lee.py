@@ -1,74 +1,54 @@
 """Li and Lee (2005): coherent forecasts for several populations, or for both sexes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.prior import FromData, Prior
-from mortzoo.models.components import terms
+from mortzoo.models.components.age_terms import loadings_by_group
 from mortzoo.models.components.cohorts import own_indices
-from mortzoo.models.components.dynamics import CORRELATION_PRIOR
-from mortzoo.models.components.period_model import PeriodModel
+from mortzoo.models.components.typical_priors import AGES, EQUAL_AT_EVERY_AGE, ROOT_AGES, TYPICAL_LOG_RATE
+from mortzoo.models.core.roles import declare
+from mortzoo.models.population.grouped import GroupedModel
 
-_GROUPS = ("population", "sex")
 _OWN_NOISE = FromData("log(0.015 × √ages)", lambda data: np.log(0.015 * data.age.size**0.5))
 
 
 @dataclass(frozen=True, kw_only=True)
-class LiLee(PeriodModel):
+class LiLee(GroupedModel):
     """log m(g, x, t) = alpha(g, x) + beta(x) kappa(t) + own_beta(g, x) own_kappa(g, t).
+
+    With the default options::
+
+        D(g, x, t) ~ NegativeBinomial(E(g, x, t) m(g, x, t), dispersion)
+        kappa(t) ~ Normal(kappa(t − 1) + drift, sigma)
+        own_kappa(g, t) ~ Normal(own_rho(g) own_kappa(g, t − 1), own_sigma(g))
 
     Each group's own index reverts to zero, so the groups' rates do not drift apart. The groups are the
     values of `over`: "population" or "sex", and by default whichever the data vary by.
     """
 
-    over: str | None = None
-
     def default_priors(self) -> dict[str, Any]:
-        if self.over is not None:
-            require_choice("axis of groups", self.over, _GROUPS)
-        common = {"beta": terms.LOADING_PRIOR, **terms.trend_priors("sphere"), **self._dynamics_priors(1)}
-        own = {"own_rho": CORRELATION_PRIOR, "own_sigma": Prior("LogNormal", mu=_OWN_NOISE, sigma=0.75)}
-        return {"alpha": terms.LEVEL_PRIOR, **common, "own_beta": terms.LOADING_PRIOR, **own}
+        loading = Prior("VonMisesFisher", mu=EQUAL_AT_EVERY_AGE, concentration=3 * AGES)
+        return {
+            "alpha": Prior("Normal", mu=TYPICAL_LOG_RATE, sigma=1),
+            "beta": loading,
+            "drift": Prior("Normal", mu=-0.01 * ROOT_AGES, sigma=0.02 * ROOT_AGES),
+            "sigma": Prior("Gamma", mu=0.04 * ROOT_AGES, sigma=0.03 * ROOT_AGES),
+            **self.dynamics_priors(),
+            "own_beta": loading,
+            "own_rho": Prior("Uniform", lower=-1, upper=1),
+            "own_sigma": Prior("LogNormal", mu=_OWN_NOISE, sigma=0.75),
+        }
 
     def log_rate(self) -> TensorVariable:
         group = self.dims[0]
-        alpha = self.prior("alpha", dims=(group, "age"))
-        beta = terms.loadings(self, "beta", "sphere")
-        [kappa] = self._indices(1, "mean")
-        own_beta = terms.loadings_by_group(self, "own_beta", group)
+        alpha, [beta] = self.prior("alpha", dims=(group, "age")), self.loadings("beta")
+        [kappa] = self.indices("kappa", zero="mean", loadings=[beta])
+        own_beta = loadings_by_group(self, "own_beta", group)
         # The paper fits kappa to the pooled data. Here it gets the shared trend because the own slopes cancel.
         own_kappa = own_indices(self, "own_kappa", group)
+        declare(own_beta, loading_of=own_kappa)
         return alpha[:, :, None] + beta[None, :, None] * kappa + own_beta[:, :, None] * own_kappa[:, None, :]
-
-    @property
-    def dims(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (self.over or _GROUPS[0], "age", "year")
-
-    def build(self, data: xr.Dataset) -> pm.Model:
-        return PeriodModel.build(self._settled(data), data)
-
-    def project(
-        self, posterior: xr.Dataset, data: xr.Dataset, horizon: int, rng: np.random.Generator
-    ) -> xr.DataArray:
-        return PeriodModel.project(self._settled(data), posterior, data, horizon, rng)
-
-    def _grid(self, data: xr.Dataset) -> xr.Dataset:
-        return PeriodModel._grid(self._settled(data), data)
-
-    def _settled(self, data: xr.Dataset) -> "LiLee":
-        """The model with `over` filled in from the data."""
-        if not isinstance(data, xr.Dataset):
-            return self
-        allowed = [self.over] if self.over else _GROUPS
-        over = next((dim for dim in allowed if data.sizes.get(dim, 1) > 1), None)
-        if over is None:
-            raise InputError(f"LiLee needs data with two or more values of {' or '.join(allowed)}.")
-        if over == "sex" and "total" in data[over].values.tolist():
-            raise InputError("The total would count each death twice: use data.sel(sex=['female', 'male']).")
-        return replace(self, over=over)

@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError
 from mortzoo.distributions.gamma_process import (
     AutoregressiveGammaProcess,
     LatentCounts,
@@ -17,13 +16,11 @@ from mortzoo.distributions.gamma_process import (
     draw_between,
     either_side,
 )
-from mortzoo.distributions.prior import Prior, show
-from mortzoo.models.core.evaluation import evaluate_constants, flat_draws
-from mortzoo.models.core.notes import axis
-from mortzoo.models.portfolio.relative import NU_PRIOR, FactorModel
-
-#: Neighbouring ages are correlated by 0.90 at the median, and by 0.70 to 0.98 with 95% probability.
-RHO_PRIOR = Prior("Beta", alpha=15, beta=2)
+from mortzoo.distributions.prior import Prior
+from mortzoo.models.core.evaluation import flat_draws
+from mortzoo.models.core.graph import axis
+from mortzoo.models.portfolio.factors import FactorModel, require_rho_below_one
+from mortzoo.models.portfolio.relative import Baseline
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,17 +35,17 @@ class AutoregressiveGamma(FactorModel):
     rho: Any = None
     latent_counts: bool = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check_range("nu", "above 0", lambda nu: 0 < nu < np.inf)
-        self._check_range("rho", "from 0 to below 1", lambda rho: 0 <= rho < 1)
-
     def default_priors(self) -> dict[str, Any]:
-        return {"nu": self._hyperprior("nu", NU_PRIOR), "rho": self._hyperprior("rho", RHO_PRIOR)}
+        return {
+            # The prior sd of a factor, 1/√nu, is 0.32 at the median, and 0.12 to 0.84 with 95% probability.
+            "nu": self.hyperprior("nu", Prior("LogNormal", mu=2.3, sigma=1)),
+            # Neighbouring ages are correlated by 0.90 at the median, and by 0.70 to 0.98 with 95% probability.
+            "rho": self.hyperprior("rho", Prior("Beta", alpha=15, beta=2)),
+        }
 
-    def _log_ratio(self, rates: xr.DataArray, reference: Any) -> TensorVariable:
+    def log_ratio(self, reference: Baseline) -> TensorVariable:
         nu, rho = self.prior("nu", positive=True), self.prior("rho", positive=True)
-        self._require_rho_below_one()
+        require_rho_below_one(self.priors["rho"])
         gaps = np.diff(axis("age")).astype(float)
         if not gaps.size:
             theta = pm.Gamma("theta", nu, nu, dims="age")
@@ -61,21 +58,10 @@ class AutoregressiveGamma(FactorModel):
             theta = AutoregressiveGammaProcess("theta", nu, rho, gaps, dims="age")
         return pt.log(pt.specify_shape(theta, gaps.size + 1))[:, None]
 
-    def _require_rho_below_one(self) -> None:
-        graph = pm.modelcontext(None)
-        rho = graph["rho"]
-        if transform := graph.rvs_to_transforms.get(rho):
-            highest = transform.backward(pt.as_tensor(np.float64(30)), *rho.owner.inputs)
-            if evaluate_constants(graph, highest, otherwise=1) > 1:
-                raise InputError(
-                    f"rho must lie below 1, but its prior {show(self.priors['rho'])} allows more. "
-                    "Try Beta or Uniform."
-                )
-
-    def _default_method(self) -> str:
+    def default_method(self) -> str:
         return "gibbs" if self.latent_counts else "nuts"
 
-    def _factors_at(
+    def factors_at(
         self, posterior: xr.Dataset, reference: Any, ages: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         draws = flat_draws(posterior[["theta", "nu", "rho"]])

@@ -9,13 +9,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError
-from mortzoo.models.core.notes import axis
-from mortzoo.models.portfolio.reference import FittedPopulation
-from mortzoo.models.portfolio.relative import NU_PRIOR, FactorModel
-
-# Beyond this a factor's prior sd is under 0.0001, and a gamma density starts to lose its digits.
-_LARGEST_NU = 1e8
+from mortzoo.distributions.prior import Prior
+from mortzoo.models.core.graph import axis
+from mortzoo.models.core.roles import declare
+from mortzoo.models.portfolio.factors import FactorModel, nu_from_dispersion
+from mortzoo.models.portfolio.relative import Baseline
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,55 +27,39 @@ class PoissonGamma(FactorModel):
     nu: Any = None
     by_age: bool = True
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not self._from_dispersion:
-            self._check_range("nu", "above 0", lambda nu: 0 < nu < np.inf)
-
     @property
-    def _from_dispersion(self) -> bool:
+    def from_dispersion(self) -> bool:
         return isinstance(self.nu, str) and self.nu == "dispersion"
 
     def default_priors(self) -> dict[str, Any]:
-        return {} if self._from_dispersion else {"nu": self._hyperprior("nu", NU_PRIOR)}
+        # The prior sd of a factor, 1/√nu, is 0.32 at the median, and 0.12 to 0.84 with 95% probability.
+        return (
+            {} if self.from_dispersion else {"nu": self.hyperprior("nu", Prior("LogNormal", mu=2.3, sigma=1))}
+        )
 
-    def _log_ratio(self, rates: xr.DataArray, reference: Any) -> TensorVariable:
+    def log_ratio(self, reference: Baseline) -> TensorVariable:
         ages = axis("age")
-        if self._from_dispersion:
-            values = pt.as_tensor(self._population_nu(reference, ages))
+        if self.from_dispersion:
+            values = pt.as_tensor(nu_from_dispersion(reference.source, ages, self.by_age))
             nu = pm.Deterministic("nu", values, dims="age" if values.ndim else None)
         else:
             nu = self.prior("nu", positive=True)
         if self.by_age:
             theta = pm.Gamma("theta", nu, nu, dims="age")
         else:
-            theta = pm.Deterministic("theta", pt.full(ages.shape, pm.Gamma("theta_raw", nu, nu)), dims="age")
+            common = declare(pm.Gamma("theta_raw", nu, nu), working="theta")
+            theta = pm.Deterministic("theta", pt.full(ages.shape, common), dims="age")
         return pt.log(pt.specify_shape(theta, ages.size))[:, None]
 
-    def _population_nu(self, reference: Any, ages: np.ndarray) -> np.ndarray:
-        """One over the posterior mean of the reference's dispersion: one number, or one for each age."""
-        if not (isinstance(reference, FittedPopulation) and "dispersion" in reference.posterior):
-            raise InputError(
-                "nu='dispersion' needs as its reference a fit with likelihood='negbin' or 'negbin_by_age'."
-            )
-        dispersion = reference.posterior["dispersion"].mean(("chain", "draw"))
-        if dispersion.ndim and not self.by_age:
-            raise InputError("One factor for all ages needs one dispersion: fit with likelihood='negbin'.")
-        if dispersion.ndim:
-            if lacking := sorted(set(ages.tolist()) - set(dispersion.age.values.tolist())):
-                raise InputError(f"The reference has no dispersion at age {lacking[0]}.")
-            dispersion = dispersion.sel(age=ages)
-        return 1 / np.maximum(dispersion.values, 1 / _LARGEST_NU)
-
-    def _factors_at(
+    def factors_at(
         self, posterior: xr.Dataset, reference: Any, ages: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         if not self.by_age:
             return np.repeat(posterior.theta.values[..., :1], len(ages), axis=-1)
         theta, new = posterior.theta.reindex(age=ages).values.copy(), ~np.isin(ages, posterior.age.values)
         nu = (
-            self._population_nu(reference, ages[new])
-            if self._from_dispersion
+            nu_from_dispersion(reference, ages[new], self.by_age)
+            if self.from_dispersion
             else posterior.nu.values[..., None]
         )
         theta[..., new] = rng.gamma(nu, 1 / nu, theta[..., new].shape)

@@ -1,8 +1,9 @@
-"""The bases of the models that describe a portfolio relative to a reference that is taken as given."""
+"""The base of the models that describe a portfolio relative to a reference that is taken as given."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -10,53 +11,71 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError, require_choice
 from mortzoo.data.grid import report_dropped, usable
-from mortzoo.distributions.likelihoods import LIKELIHOODS
-from mortzoo.distributions.prior import Prior
+from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
 from mortzoo.models.core.model import Model
-from mortzoo.models.core.notes import new_graph, notes, observe
-from mortzoo.models.core.priors import Priors, is_fixed
-from mortzoo.models.portfolio.reference import future_table, rates_at, reference_rates
+from mortzoo.models.portfolio.reference import future_table, mean_table, rates_at
 
-#: The prior sd of a factor, 1/√nu, is 0.32 at the median, and 0.12 to 0.84 with 95% probability.
-NU_PRIOR = Prior("LogNormal", mu=2.3, sigma=1)
+_VALUES_AT_ONCE = 5_000_000
+
+
+class Baseline:
+    """A reference's rates as a graph sees them: constants in a fit, and in a forecast perhaps one table a draw."""
+
+    def __init__(self, reference: Any, table: xr.DataArray, ages: np.ndarray) -> None:
+        #: The reference as the user gave it, the ages of its table, and the portfolio's ages.
+        self.source, self.table_ages, self.ages = reference, table.age.values, ages
+        self._rates, self._rows = table.values, table.indexes["age"].get_indexer(ages)
+        self._inputs: dict[TensorVariable, Callable[[np.ndarray], np.ndarray]] = {}
+
+    def tensor(self, function: Callable[[np.ndarray], np.ndarray]) -> TensorVariable:
+        """A NumPy function of the table's rates, on (..., age, year), which must keep any leading axes."""
+        if self._rates.ndim == 2:
+            return pt.as_tensor(function(self._rates))
+        variable = pt.tensor(dtype="float64", shape=function(self._rates[0, 0]).shape)
+        self._inputs[variable] = function
+        return variable
+
+    def log_rates(self, rates: np.ndarray) -> np.ndarray:
+        """The log of a table at the portfolio's ages, and NaN where it has no positive rate."""
+        own = rates[..., self._rows, :]
+        return np.log(np.where((self._rows >= 0)[:, None] & (own > 0) & (own < np.inf), own, np.nan))
+
+    def evaluate(self, graph: pm.Model, expression: TensorVariable, posterior: xr.Dataset) -> np.ndarray:
+        """An expression on (chain, draw, ...), with each draw of the posterior beside its own table."""
+        draws, shape = flat_draws(posterior), (posterior.chain.size, posterior.draw.size)
+        tables, parts = self._rates.reshape(-1, *self._rates.shape[-2:]), []
+        step = 1 + _VALUES_AT_ONCE // (1 + sum(math.prod(variable.type.shape) for variable in self._inputs))
+        for chunk in (slice(start, start + step) for start in range(0, math.prod(shape), step)):
+            inputs = {variable: function(tables[chunk]) for variable, function in self._inputs.items()}
+            parts.append(evaluate(graph, expression, {name: draws[name][chunk] for name in draws} | inputs))
+        return np.concatenate(parts).reshape(*shape, *parts[0].shape[1:])
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class RelativeModel(Model):
-    """A subclass gives `_log_ratio` for the fitted cells, and `_apply` for any others."""
+    """A subclass gives `log_ratio`, from which both the fit and the forecast follow."""
+
+    likelihoods: ClassVar = {name: Model.likelihoods[name] for name in ("poisson", "negbin")}
 
     likelihood: str = "poisson"
 
-    def __post_init__(self) -> None:
-        require_choice("likelihood", self.likelihood, ("poisson", "negbin"))
-        super().__post_init__()
-
-    def _log_ratio(self, rates: xr.DataArray, reference: Any) -> TensorVariable:
-        """Declare the log of the portfolio's rates over the reference's `rates`, which may hold NaN."""
-        raise NotImplementedError
-
-    def _apply(
-        self, posterior: xr.Dataset, data: xr.Dataset, reference: Any, table: xr.DataArray, ages: np.ndarray
-    ) -> np.ndarray:
-        """Rates on (chain, draw, age, year) at `ages`, given a `table` of the reference on its own ages."""
+    def log_ratio(self, reference: Baseline) -> TensorVariable:
+        """Declare the log of the portfolio's rates over the reference's, on (age, year)."""
         raise NotImplementedError
 
     def build(self, data: xr.Dataset, reference: Any = None) -> pm.Model:
-        grid = self._grid(data)
-        rates = reference_rates(reference, grid)
+        grid = self.prepare_data(data)
+        table = mean_table(reference, grid)
+        rates = rates_at(table, grid.age.values, usable(grid).values)
         rates = rates.where((rates > 0) & (rates < np.inf))
         report_dropped(grid)
-        likelihood = LIKELIHOODS[self.likelihood]
-        with new_graph(grid) as graph:
-            log_ratio = self._log_ratio(rates, reference)
+        with self.new_graph(grid) as graph:
+            log_ratio = self.log_ratio(Baseline(reference, table, grid.age.values))
             pm.Deterministic("rate", pt.exp(log_ratio) * rates.values, dims=self.dims)
             if "theta" not in graph.named_vars:
-                pm.Deterministic("theta", (pt.exp(log_ratio) * _shares(rates)).sum(axis=-1), dims="age")
-            parameters = [self.prior(name, positive=True) for name in likelihood.priors]
-            predictor = log_ratio + np.log(rates.fillna(1).values)
-            observe("deaths", likelihood, predictor, grid, [self._along(p, None) for p in parameters])
+                pm.Deterministic("theta", (pt.exp(log_ratio) * _shares(grid, rates)).sum(axis=-1), dims="age")
+            self.observe(log_ratio + np.log(rates.fillna(1).values), grid)
         return graph
 
     def project(
@@ -70,49 +89,21 @@ class RelativeModel(Model):
         """The fitted relation, applied to the reference's future."""
         years = int(data.year[-1]) + np.arange(1, horizon + 1)
         table = future_table(reference, data, years, posterior, rng)
-        coords = data.coords.to_dataset().drop_dims("year").assign_coords(year=years).coords
-        rates = self._apply(posterior, data, reference, table, data.age.values)
-        sampling = {"chain": posterior.chain.values, "draw": posterior.draw.values}
-        return xr.DataArray(rates, dims=("chain", "draw", *self.dims), coords=sampling | dict(coords))
+        rates = self.rates_beside(table, data.age.values, posterior, data, reference)
+        return labelled(rates.reshape(-1, *rates.shape[2:]), posterior, self.dims, in_years(data, years))
+
+    def rates_beside(
+        self, table: xr.DataArray, ages: np.ndarray, posterior: xr.Dataset, data: xr.Dataset, reference: Any
+    ) -> np.ndarray:
+        """Rates on (chain, draw, age, year) at `ages`, given a `table` of the reference on its own ages."""
+        rates, baseline = rates_at(table, ages).values, Baseline(reference, table, ages)
+        with self.new_graph(data) as graph:
+            ratio = pt.exp(self.log_ratio(baseline))
+        return baseline.evaluate(graph, ratio, posterior) * rates
 
 
-def _shares(rates: xr.DataArray) -> np.ndarray:
+def _shares(data: xr.Dataset, rates: xr.DataArray) -> np.ndarray:
     """Each year's share of the deaths expected at an age; equal shares at an age without exposure."""
-    data = notes().data
     expected = np.where(usable(data), data.exposure.values * rates.values, 0)
     expected[~expected.any(axis=1)] = 1
     return expected / expected.sum(axis=1, keepdims=True)
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class FactorModel(RelativeModel):
-    """The portfolio's rate is the reference's times a factor `theta` for each age, the same in every year."""
-
-    def _factors_at(
-        self, posterior: xr.Dataset, reference: Any, ages: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Draws on (chain, draw, age) of the factors at any ages, fitted or not."""
-        raise NotImplementedError
-
-    def _apply(
-        self, posterior: xr.Dataset, data: xr.Dataset, reference: Any, table: xr.DataArray, ages: np.ndarray
-    ) -> np.ndarray:
-        return posterior.theta.sel(age=ages).values[..., None] * rates_at(table, ages).values
-
-    def _hyperprior(self, name: str, default: Prior) -> Any:
-        """The prior that the option `name` stands for: itself if it was given, a number being a fixed one."""
-        given = getattr(self, name)
-        if given is None:
-            return default
-        if name in (self.priors.edited if isinstance(self.priors, Priors) else self.priors or {}):
-            raise InputError(f"{name} is set twice, as {name}= and in `priors`. Keep one.")
-        return Priors({name: default}, {name: given})[name]
-
-    def _fixed(self, name: str) -> float | None:
-        """The value of a hyperparameter, unless it has a prior."""
-        return float(self.priors[name]) if is_fixed(self.priors[name]) else None
-
-    def _check_range(self, name: str, allowed: str, inside: Any) -> None:
-        value = self.priors[name]
-        if is_fixed(value) and not (isinstance(value, Real) and inside(value)):
-            raise InputError(f"{name} must be one number {allowed}, or a prior, not {value!r}.")

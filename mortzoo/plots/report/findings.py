@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from mortzoo._by_class import ByClass
 from mortzoo._errors import InputError
 from mortzoo.forecast.life_table import life_expectancy
 from mortzoo.forecast.projection import PATHS, forecast
@@ -16,6 +17,9 @@ from mortzoo.plots.report.parts import Attempt, attempt
 from mortzoo.ppc.cells import thinned
 from mortzoo.ppc.checks.predictive import check
 from mortzoo.ppc.comparison.ranking import compare, require_same_data
+
+#: The figures that a kind of model adds to two sections. Each function takes a Subject, and yields pictures.
+PARAMETER_FIGURES, FORECAST_FIGURES = ByClass("mortzoo.plots"), ByClass("mortzoo.plots")
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,8 @@ import pandas as pd
 
 from mortzoo import _html as html
 from mortzoo.plots.backtest import plot_backtest
-from mortzoo.plots.causes import plot_cause_shares
 from mortzoo.plots.report import figures
-from mortzoo.plots.report.findings import Findings, Subject, criteria, obstacle
+from mortzoo.plots.report.findings import FORECAST_FIGURES, Findings, Subject, criteria, obstacle
 from mortzoo.plots.report.parts import heading, note, paragraph, picture
 from mortzoo.plots.report.sections import first_groups
 from mortzoo.ppc.backtest.result import Backtest
@@ -114,9 +113,8 @@ def forecasts(findings: Findings) -> Iterator[str]:
             caption += " A point estimate leaves out the uncertainty of its parameters." * (draws == 1)
             caption += first_groups(future.rate)
             yield picture("the rates", caption, figures.rates_figure, subject.light, future)
-            if "weight" in future and "cause" in subject.fit.data.dims:
-                caption = "Each cause's share of deaths: observed, fitted and forecast."
-                yield picture("the causes", caption, plot_cause_shares, subject.light, future)
+            for draw in FORECAST_FIGURES.serving(subject.fit.model):
+                yield from draw(subject)
         yield subject.future.notes()
         yield subject.expectancy.notes()
 

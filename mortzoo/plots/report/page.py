@@ -5,13 +5,12 @@ from collections.abc import Mapping
 from importlib.metadata import version
 from importlib.resources import files
 
-from mortzoo._errors import InputError, require_count
+from mortzoo._errors import InputError, checked_seed, require_count
 from mortzoo._files import check_writable, write_atomically
 from mortzoo._html import environment
 from mortzoo.forecast.projection import MAX_HORIZON
-from mortzoo.inference.results.fit import Fit
-from mortzoo.plots.report import outlook as report_outlook
-from mortzoo.plots.report import sections as report_sections
+from mortzoo.inference.results.fit import Fit, are_named_fits
+from mortzoo.plots.report import outlook, sections
 from mortzoo.plots.report.findings import Findings
 from mortzoo.ppc.backtest.result import Backtest
 
@@ -32,15 +31,14 @@ def report(
     given, joins the comparison. Without a `seed`, each fit's own is used.
     """
     named = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else fits
-    if not (isinstance(named, Mapping) and named and all(isinstance(fit, Fit) for fit in named.values())):
+    if not are_named_fits(named):
         raise InputError("A report takes a fit, or fits by name, as in {'poisson': first, 'negbin': second}.")
     if len(set(map(str, named))) < len(named):
         raise InputError("Two of the fits have names that read the same.")
     if not (backtest is None or isinstance(backtest, Backtest)):
         raise InputError(f"backtest must be the result of mz.backtest, not {type(backtest).__name__}.")
     require_count("horizon", horizon, most=MAX_HORIZON)
-    if seed is not None:
-        require_count("seed", seed, least=0)
+    seed = checked_seed(seed, None)
     check_page_path(path)
     findings = Findings({str(name): fit for name, fit in named.items()}, int(horizon), seed)
     write_page(findings, path, title, backtest)
@@ -56,18 +54,16 @@ def check_page_path(path: str | os.PathLike[str]) -> None:
 def write_page(
     findings: Findings, path: str | os.PathLike[str], title: str, backtest: Backtest | None = None
 ) -> None:
-    sections = {
-        "Summary": report_sections.summary(findings),
-        "Data": report_sections.data(findings),
-        "Models": report_sections.models(findings),
-        "Convergence": report_sections.convergence(findings),
-        "Parameters": report_sections.parameters(findings),
-        "Checks": report_sections.checks(findings),
-        "Comparison": report_outlook.comparison(findings, backtest),
-        "Forecasts": report_outlook.forecasts(findings),
+    parts = {
+        "Summary": sections.summary(findings),
+        "Data": sections.data(findings),
+        "Models": sections.models(findings),
+        "Convergence": sections.convergence(findings),
+        "Parameters": sections.parameters(findings),
+        "Checks": sections.checks(findings),
+        "Comparison": outlook.comparison(findings, backtest),
+        "Forecasts": outlook.forecasts(findings),
     }
     template = files("mortzoo.plots.report").joinpath("page.html").read_text(encoding="utf-8")
-    page = (
-        environment().from_string(template).render(title=title, sections=sections, version=version("mortzoo"))
-    )
+    page = environment().from_string(template).render(title=title, sections=parts, version=version("mortzoo"))
     write_atomically(path, page.encode(errors="replace"))

@@ -12,13 +12,10 @@ from mortzoo.data.grid import usable
 from mortzoo.inference.diagnostics.standard import MAX_RHAT, MIN_ESS, convergence_table
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.point_estimates import has_posterior
-from mortzoo.models.causes.cause_of_death import CauseOfDeath
-from mortzoo.plots.causes import plot_risk_factors
 from mortzoo.plots.checks import plot_residuals
 from mortzoo.plots.parameters import plot_parameters
-from mortzoo.plots.portfolio import plot_factors
 from mortzoo.plots.report import figures
-from mortzoo.plots.report.findings import Findings, Subject
+from mortzoo.plots.report.findings import PARAMETER_FIGURES, Findings, Subject
 from mortzoo.plots.report.parts import heading, mark, marked_table, note, paragraph, picture
 
 _CHECKS = {"overdispersion": "Dispersion", "actual_expected": "Actual against expected", "loo_pit": "LOO-PIT"}
@@ -162,12 +159,8 @@ def parameters(findings: Findings) -> Iterator[str]:
         spread = "Bootstrap medians and 95% intervals." if "estimate" in fit._groups else "Point estimates."
         caption = "Posterior medians and 95% intervals." if has_posterior(fit) else spread
         yield picture("the parameters", caption, _untitled_parameters, fit)
-        if fit.reference is not None and "theta" in fit.posterior:
-            caption = "The portfolio's mortality relative to the reference. Larger dots have more deaths behind them."
-            yield picture("the factors", caption, plot_factors, subject.light)
-        if isinstance(fit.model, CauseOfDeath) and "risk_factor" in fit.posterior:
-            caption = "Above one, a cause had more deaths in that year than its trend gives."
-            yield picture("the risk factors", caption, plot_risk_factors, fit)
+        for draw in PARAMETER_FIGURES.serving(fit.model):
+            yield from draw(subject)
         short = html.short_parameters(fit)
         yield html.estimates(fit, short)
         if longer := [parameter for parameter in fit._shown() if parameter not in short]:

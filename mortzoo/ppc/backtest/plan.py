@@ -1,6 +1,5 @@
 """Which fits a backtest needs: its models, its populations and their origins."""
 
-import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -11,15 +10,12 @@ import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count
 from mortzoo.data.grid import to_grid, usable
-from mortzoo.inference.fitting import _check_model, _estimator
-from mortzoo.inference.method import takes_reference
 from mortzoo.inference.results.fit import Fit
-from mortzoo.models.core.model import Model
+from mortzoo.models.core.model import Model, takes_reference
 from mortzoo.models.registry import zoo_name
-from mortzoo.ppc.studies.study import Recipe
+from mortzoo.ppc.studies.study import Recipe, check_settings
 
 _GROUPS = ("population", "sex")
-_SAMPLING = ("method", "draws", "tune", "chains")
 _FEWEST_YEARS = 3
 
 
@@ -132,7 +128,7 @@ def _named_models(models: Any, settings: dict[str, Any]) -> dict[str, tuple[Mode
             hint = "use its `.model`" if isinstance(model, Fit) else "give one such as mz.LeeCarter()"
             raise InputError(f"A backtest fits models itself, and {name!r} is not a model: {hint}.")
         options = {key: value for key, value in (settings | dict(own)).items() if value is not None}
-        if options.get("method", model._default_method()) == "mle" and not options.get("bootstrap"):
+        if options.get("method", model.default_method()) == "mle" and not options.get("bootstrap"):
             # The draws that the other models share are no fault in a point estimate.
             options = {
                 key: value for key, value in options.items() if key in own or key not in ("draws", "tune")
@@ -141,16 +137,6 @@ def _named_models(models: Any, settings: dict[str, Any]) -> dict[str, tuple[Mode
         check_settings(model, options, also=["jump_off"])
         named[str(name)] = model, options
     return named
-
-
-def check_settings(model: Model, settings: Mapping[str, Any], also: Iterable[str] = ()) -> None:
-    """Refuse now what every fit would refuse later."""
-    _check_model(model, None)
-    estimator = _estimator(model, settings.get("method") or model._default_method())
-    for option in settings:
-        require_choice(
-            "option", option, [*_SAMPLING, *also, *list(inspect.signature(estimator).parameters)[1:]]
-        )
 
 
 def _origins(origins: Any, years: list[int], horizon: int, label: str) -> list[int]:
@@ -203,7 +189,7 @@ def _parts(
         parts = [(place, data.sel(place)) for place in split if usable(data.sel(place)).any()]
         try:
             for _, part in parts:
-                model._grid(part)
+                model.prepare_data(part)
         except InputError as error:
             refusal = refusal or error
             continue

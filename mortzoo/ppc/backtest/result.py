@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortzoo._errors import InputError, require_choice, require_count
+from mortzoo._errors import InputError, checked_seed, require_choice, require_count
 from mortzoo.forecast.projection import MAX_HORIZON, future_exposure
 from mortzoo.inference.results.fit import Fit
 from mortzoo.ppc.backtest.plan import Entry, years_with_data
@@ -78,8 +78,7 @@ class Backtest:
         require_choice("population", population, known)
         require_count("horizon", horizon, most=MAX_HORIZON)
         require_count("paths", paths)
-        seed = self._seed if seed is None else seed
-        require_count("seed", seed, least=0)
+        seed = checked_seed(seed, self._seed)
         counts = self._shares(self.weights if weights is None else weights, paths)
         own = [(n, entry) for n, entry in enumerate(self._entries) if population in entry.populations]
         last = min(years_with_data(entry.data)[-1] for _, entry in own)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortzoo._errors import ConvergenceWarning, InputError, require_count, warn
+from mortzoo._errors import ConvergenceWarning, InputError, checked_seed, require_count, warn
 from mortzoo.forecast.projection import MAX_HORIZON
 from mortzoo.ppc.backtest.plan import Entry, plan
 from mortzoo.ppc.backtest.result import Backtest
@@ -47,7 +47,7 @@ def backtest(
     """
     require_count("horizon", horizon, most=MAX_HORIZON)
     require_count("paths", paths, 40, 1_000_000)
-    require_count("seed", seed, least=0)
+    seed = checked_seed(seed, 0)
     if window is not None:
         require_count("window", window, least=3)
     origins = list(origins) if isinstance(origins, Iterable) and not isinstance(origins, str) else origins

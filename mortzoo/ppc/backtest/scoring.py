@@ -1,7 +1,6 @@
 """Score a fit's forecast against the years that were held out."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -11,16 +10,15 @@ from scipy import special
 
 from mortzoo._errors import InputError
 from mortzoo.data.grid import usable
-from mortzoo.distributions.cause_deaths import RateBinomialDeaths
+from mortzoo.distributions.lifetime import years_lived
 from mortzoo.distributions.likelihoods import LIKELIHOODS, Likelihood
-from mortzoo.forecast.projection import _one_draw_a_path, forecast
+from mortzoo.forecast.projection import forecast, one_draw_a_path
 from mortzoo.forecast.tables import age_groups
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.observed import pointwise_log_likelihood
-from mortzoo.models.causes.cause_of_death import CauseOfDeath
-from mortzoo.models.causes.projection import draw_counts
 from mortzoo.models.core.evaluation import evaluate_batch
 from mortzoo.models.core.notes import notes
+from mortzoo.models.core.roles import role
 
 #: What is known of each held-out cell. The last four are crude death rates.
 CELL_SCORES = ("log_score", "crps", "covered", "pit", "observed", "median", "lower_95", "upper_95")
@@ -41,7 +39,7 @@ class Predictive:
         paths = -(-paths // chains) * chains
         rate = _all_causes(forecast(fit, horizon, paths=paths, jump_off=jump_off, seed=seed))
         rate = rate.transpose("chain", "draw", ..., "age", "year")
-        return cls(likelihood, _beside(rate, _one_draw_a_path(fit, paths, horizon), likelihood))
+        return cls(likelihood, _beside(rate, one_draw_a_path(fit, paths, horizon), likelihood))
 
 
 def score_forecast(fit: Fit, *, held_out: xr.Dataset, paths: int, jump_off: str) -> dict[str, np.ndarray]:
@@ -107,16 +105,8 @@ def log_density(
 
 def likelihood_of(fit: Fit) -> Likelihood:
     """The law of a cell's deaths from all causes, given its rate."""
-    poisson = LIKELIHOODS["poisson"]
-    if isinstance(fit.model, CauseOfDeath):
-        if fit.model.likelihood == "poisson":
-            return poisson
-        draw = partial(draw_counts, binomial=True)
-        return replace(
-            poisson,
-            distribution=RateBinomialDeaths,
-            simulate=lambda rng, rate, exposure: draw(rate * exposure, exposure, rng),
-        )
+    if name := role(fit.graph, "deaths").likelihood:
+        return fit.model.likelihoods[name]
     if "cause" not in fit.data.dims and (observation := notes(fit.graph).observations.get("deaths")):
         return observation.likelihood
     # A graph written by hand is scored by whichever likelihood gives its own density.
@@ -152,16 +142,15 @@ def life_expectancy_error(draws: np.ndarray, crude: np.ndarray, data: xr.Dataset
     Closing the table beyond the data would score the closure, and not the model.
     """
     try:
-        width = age_groups(data.deaths)[1][:, None]
+        age, width = age_groups(data.deaths)
     except InputError:  # ages with gaps make no life table
         return np.full(np.delete(crude.shape, -2), np.nan)
-    reached = np.logical_and.accumulate(np.isfinite(crude) & ((crude > 0) | np.isfinite(width)), axis=-2)
+    reached = np.logical_and.accumulate(
+        np.isfinite(crude) & ((crude > 0) | np.isfinite(width)[:, None]), axis=-2
+    )
 
-    def years_lived(rate: np.ndarray) -> np.ndarray:
-        rate = np.maximum(np.where(reached, rate, 1), 1e-100)
-        dying = -np.expm1(-rate * width)
-        alive = np.ones_like(dying)
-        alive[..., 1:, :] = np.cumprod(1 - dying[..., :-1, :], axis=-2)
-        return (reached * alive * dying / rate).sum(axis=-2)
+    def lived(rate: np.ndarray) -> np.ndarray:
+        by_age = np.moveaxis(np.where(reached, np.maximum(rate, 1e-100), np.nan), -2, 0)
+        return years_lived(age, width, by_age, ~np.isnan(by_age))
 
-    return np.where(reached[..., 0, :], np.median(years_lived(draws), axis=0) - years_lived(crude), np.nan)
+    return np.where(reached[..., 0, :], np.median(lived(draws), axis=0) - lived(crude), np.nan)

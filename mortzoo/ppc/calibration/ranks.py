@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortzoo._errors import InputError, require_count, warn
+from mortzoo._errors import InputError, checked_seed, require_count, warn
 from mortzoo.inference.diagnostics.standard import entry_names
-from mortzoo.inference.fitting import _check_model
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.observed import pointwise_log_likelihood
-from mortzoo.models.core.model import Model
-from mortzoo.ppc.backtest.plan import check_settings
+from mortzoo.models.core.model import Model, require_model
 from mortzoo.ppc.calibration import simulations as simulating
-from mortzoo.ppc.studies.study import Recipe, Task, fit_table, open_folder, run_study
+from mortzoo.ppc.studies.study import Recipe, Task, check_settings, fit_table, open_folder, run_study
 
 #: A truth is ranked among one draw fewer than this, spread evenly through the fit so as to be nearly independent.
 RANKS = 20
@@ -115,12 +113,12 @@ def calibrate(
     and fix any prior that depends on data. `settings` are those of `fit`, such as `method` and `draws`.
     `folder`, `executor` and `cores` are as in `backtest`; asking for more `simulations` reuses those kept.
     """
-    _check_model(model, reference)
+    require_model(model, reference)
     require_count("simulations", simulations, 10, 20_000)
-    require_count("seed", seed, least=0)
+    seed = checked_seed(seed, 0)
     settings = {name: value for name, value in settings.items() if value is not None}
     check_settings(model, settings)
-    if (method := settings.get("method", model._default_method())) in ("mle", "map", "moments"):
+    if (method := settings.get("method", model.default_method())) in ("mle", "map", "moments"):
         raise InputError(
             f"Calibration checks a posterior, and method={method!r} gives none. Try method='nuts'."
         )

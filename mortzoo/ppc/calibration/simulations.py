@@ -12,16 +12,14 @@ import xarray as xr
 from pymc.pytensorf import compile as compile_random
 
 from mortzoo._errors import InputError, MortzooWarning
-from mortzoo.data.exposure import initial_exposure
 from mortzoo.data.grid import usable
 from mortzoo.distributions.prior import Prior
-from mortzoo.inference.method import build_graph
 from mortzoo.inference.results.observed import observed_values
-from mortzoo.models.causes.cause_of_death import CauseOfDeath
 from mortzoo.models.core.evaluation import NUMPY_MODE, evaluate_batch
-from mortzoo.models.core.model import Model
+from mortzoo.models.core.model import Model, build_graph
 from mortzoo.models.core.notes import notes
-from mortzoo.models.core.priors import Priors
+from mortzoo.models.core.priors import edited_priors
+from mortzoo.models.core.roles import role
 
 _TRIES = 200
 #: A central rate beyond any that is seen at any age, and the deaths that chance may add in a tiny cell.
@@ -41,22 +39,21 @@ def simulations(
     model: Model, data: xr.Dataset, reference: Any, count: int, seed: int
 ) -> tuple[Model, list[Simulation]]:
     """The model with its priors pinned to what they are on `data`, and draws from it. More extend the same run."""
-    grid = _whole_lives(model, model._grid(data))
+    grid = _whole_lives(model, model.prepare_data(data))
     graph = build_graph(model, grid, reference)
     if graph.potentials:
         raise InputError(
             f"The model cannot be drawn from, because of its potential {graph.potentials[0].name}."
         )
-    assert isinstance(model.priors, Priors)
     used = notes(graph).priors.items()
     pinned = {name: p for name, p in used if isinstance(p, Prior) and p != model.priors.get(name, p)}
-    model = replace(model, priors=model.priors.edited | pinned)
+    model = replace(model, priors=edited_priors(model) | pinned)
     draws, found = _prior_draws(graph, seed), []
     for _ in range(count):
         # Choosing by the data alone leaves each data set's posterior as it was, so the ranks stay uniform.
         for discarded, truth in zip(range(_TRIES), draws, strict=False):
             simulation = Simulation(truth, *_as_data(model, graph, grid, reference, truth), discarded)
-            if _plausible(simulation, "rest_deaths" in truth):
+            if _plausible(simulation, graph, reference):
                 found.append(simulation)
                 break
         else:
@@ -70,11 +67,10 @@ def simulations(
 
 def _whole_lives(model: Model, grid: xr.Dataset) -> xr.Dataset:
     """A binomial's density and its draws agree only for a whole number of trials."""
-    if model.likelihood != "binomial":
+    likelihood = model.likelihoods[model.likelihood]
+    if likelihood.trials_a_death is None:
         return grid
-    if isinstance(model, CauseOfDeath):
-        return grid.assign(exposure=np.ceil(grid.exposure))
-    return grid.assign(exposure=np.ceil(initial_exposure(grid)) - grid.deaths / 2)
+    return grid.assign(exposure=np.ceil(likelihood.exposure(grid)) - likelihood.trials_a_death * grid.deaths)
 
 
 def _prior_draws(graph: pm.Model, seed: int) -> Iterator[dict[str, np.ndarray]]:
@@ -117,11 +113,12 @@ def _as_data(
     model: Model, graph: pm.Model, grid: xr.Dataset, reference: Any, truth: dict[str, np.ndarray]
 ) -> tuple[xr.Dataset, Any]:
     data = grid.assign(deaths=_on_grid(graph, "deaths", truth["deaths"], grid))
-    if model.likelihood == "binomial" and not isinstance(model, CauseOfDeath):
-        data["exposure"] = grid.exposure + (grid.deaths - data.deaths) / 2  # the lives stay as they were
-    if "rest_deaths" in truth:  # a population is its portfolio and the rest
+    if added := model.likelihoods[model.likelihood].trials_a_death:
+        data["exposure"] = grid.exposure + added * (grid.deaths - data.deaths)  # the lives stay as they were
+    others = [variable.name for variable in graph.observed_RVs if variable.name != "deaths"]
+    if model.part_of_reference and others:  # a population is its portfolio and the rest
         population = notes(graph).data[["deaths", "exposure"]]
-        rest = _on_grid(graph, "rest_deaths", truth["rest_deaths"], population).fillna(0)
+        rest = _on_grid(graph, others[0], truth[others[0]], population).fillna(0)
         own = data.deaths.fillna(0).reindex(year=population.year, fill_value=0)
         reference = population.assign(deaths=(rest + own.values).where(usable(population)))
     return data, reference
@@ -129,7 +126,7 @@ def _as_data(
 
 def _on_grid(graph: pm.Model, name: str, values: np.ndarray, grid: xr.Dataset) -> xr.DataArray:
     like, used = grid.deaths, usable(grid).values
-    dims = ["year" if dim == "observed_year" else dim for dim in graph.named_vars_to_dims.get(name, ())]
+    dims = [role(graph, name).axes.get(dim, dim) for dim in graph.named_vars_to_dims.get(name, ())]
     placed = np.full(like.shape, np.nan)
     if labels := notes(graph).labels.get(name):
         placed[tuple(grid.indexes[dim].get_indexer(labels[str(dim)]) for dim in like.dims)] = values
@@ -149,15 +146,14 @@ def _on_grid(graph: pm.Model, name: str, values: np.ndarray, grid: xr.Dataset) -
     return like.copy(data=np.where(used, placed, np.nan))
 
 
-def _plausible(simulation: Simulation, with_population: bool) -> bool:
+def _plausible(simulation: Simulation, graph: pm.Model, reference: Any) -> bool:
+    with_population = simulation.reference is not reference  # it too was drawn
     sets = [simulation.data, *([simulation.reference] if with_population else [])]
-    if not all(
-        np.isfinite(simulation.truth[name]).all() for name in simulation.truth if name.endswith("deaths")
-    ):
+    if not all(np.isfinite(simulation.truth[variable.name]).all() for variable in graph.observed_RVs):
         return False
     if any((data.deaths > _ABSURD_RATE * data.exposure + _SLACK).any() for data in sets):
         return False
-    # The joint model starts from the population's maximum-likelihood fit, which needs deaths at every age.
+    # A population needs deaths at every age, or it has no maximum-likelihood fit to start from.
     return bool((sets[-1].deaths.sum("year" if with_population else None) > 0).all())
 
 

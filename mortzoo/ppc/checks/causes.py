@@ -11,13 +11,14 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from mortzoo._errors import InputError, require_count
-from mortzoo.inference.causes.factors import conditional_law, expected_deaths
-from mortzoo.inference.causes.weights import require_cause_fit
+from mortzoo._errors import InputError, checked_seed, require_count
+from mortzoo.inference.causes.factors import conditional_law, expected_deaths, require_cause_fit
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.causes.layout import CauseLayout
-from mortzoo.models.causes.projection import draw_counts, draw_factors
+from mortzoo.models.causes.likelihood import draw_counts
+from mortzoo.models.causes.projection import draw_factors
 from mortzoo.models.core.evaluation import check_size
+from mortzoo.ppc.cells import thinned
 
 _REPLICATES, _MOST_VALUES = 1000, 20_000_000
 _FEWEST_YEARS = 4
@@ -132,11 +133,9 @@ def risk_factor_test(fit: Fit, *, level: float = 0.05, seed: int | None = None) 
     return _judged(table, stats.kstwo.sf(statistic, seen.sum(axis=1)), level)
 
 
-def thinned(fit: Fit) -> xr.Dataset:
+def some_draws(fit: Fit) -> xr.Dataset:
     """About a thousand draws, or fewer where the grid is large."""
-    posterior = fit.posterior
-    wanted = np.clip(_MOST_VALUES // fit.data.deaths.size, 100, _REPLICATES)
-    return posterior.isel(draw=slice(None, None, -(-posterior.chain.size * posterior.draw.size // wanted)))
+    return thinned(fit.posterior, int(np.clip(_MOST_VALUES // fit.data.deaths.size, 100, _REPLICATES)))
 
 
 def _prepared(fit: Fit, level: float, seed: int | None) -> tuple[CauseLayout, np.ndarray, np.ndarray, Any]:
@@ -144,11 +143,10 @@ def _prepared(fit: Fit, level: float, seed: int | None) -> tuple[CauseLayout, np
     model = require_cause_fit(fit)
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, not {level!r}.")
-    require_count("seed", fit.seed if seed is None else seed, least=0)
-    layout, posterior = model._layout(fit.data), thinned(fit)
+    layout, posterior = model.layout(fit.data), some_draws(fit)
     expected = expected_deaths(model, posterior, fit.data)
     sd = posterior["risk_sd_raw"].values if layout.factors else np.zeros(0)
-    rng = np.random.default_rng([fit.seed if seed is None else seed, 2])
+    rng = np.random.default_rng([checked_seed(seed, fit.seed), 2])
     return layout, expected, sd.reshape(len(expected), len(layout.factors)), rng
 
 

@@ -6,10 +6,11 @@ from scipy import stats
 
 from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import usable
+from mortzoo.inference.mle.graph_solver import solver_class
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.point_estimates import central_estimate, require_likelihood
 from mortzoo.models.core.evaluation import evaluate, flat_draws
-from mortzoo.models.population.li_lee import LiLee
+from mortzoo.models.core.roles import loadings, period_indices
 from mortzoo.ppc.comparison.ranking import require_same_data
 
 _ROUNDING = 1e-3
@@ -24,8 +25,10 @@ def likelihood_ratio_test(restricted: Fit, general: Fit) -> pd.Series:
             raise InputError(
                 f"The likelihood-ratio test needs plain maxima, and {name} is penalised, refitted or unconverged."
             )
-        if isinstance(fit.model, LiLee):
-            raise InputError("LiLee is fitted in two steps, so its likelihood ratios have no χ² law.")
+        if solver_class(fit.model).in_steps:
+            raise InputError(
+                f"{type(fit.model).__name__} is fitted in two steps, so its likelihood ratios have no χ² law."
+            )
     require_same_data(fits)
     families = {fit.model.likelihood.removesuffix("_by_age") for fit in fits.values()}
     if families == {"poisson", "negbin"}:
@@ -43,7 +46,7 @@ def likelihood_ratio_test(restricted: Fit, general: Fit) -> pd.Series:
         )
     if statistic < -_ROUNDING:
         raise InputError("The general fit has the lower likelihood, so it does not contain the other.")
-    if getattr(general.model, "terms", 1) != getattr(restricted.model, "terms", 1):
+    if all(len(found(general.graph)) > len(found(restricted.graph)) for found in (loadings, period_indices)):
         warn("A bilinear term that is absent has no identified loadings, so this p-value is too small.")
     return pd.Series({"statistic": max(statistic, 0), "df": df, "p_value": stats.chi2.sf(statistic, df)})
 

@@ -10,10 +10,10 @@ from scipy import optimize, special
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import usable
-from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.fit import Fit, are_named_fits
 from mortzoo.inference.results.observed import observed_values
 from mortzoo.inference.results.point_estimates import has_posterior, require_likelihood
-from mortzoo.models.core.notes import notes
+from mortzoo.models.core.roles import role
 from mortzoo.ppc.comparison import criteria
 from mortzoo.ppc.comparison.repair import repaired
 
@@ -53,7 +53,7 @@ def compare(
                 f"{by.upper()} needs a posterior, and {name}, by method={fit.method!r}, has none. "
                 "Compare maximum-likelihood fits with by='aic' or by='bic'."
             )
-    unit = notes(next(iter(fits.values())).graph).unit
+    unit = role(next(iter(fits.values())).graph, "deaths").unit
     scores: dict[str, criteria.Score] = {}
     extra: dict[str, list] = defaultdict(list)
     for name, fit in fits.items():
@@ -157,7 +157,7 @@ def stacking_weights(elpd: np.ndarray) -> np.ndarray:
 
 
 def require_same_data(fits: Mapping[str, Fit]) -> None:
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+    if not are_named_fits(fits):
         raise InputError("Give the fits by name, as in {'poisson': first_fit, 'negbin': second_fit}.")
     (first_name, first), *others = fits.items()
     for name, fit in others:
@@ -183,7 +183,7 @@ def _difference(first: Fit, second: Fit) -> str | None:
             place = zip(unequal.dims, np.argwhere(unequal.values)[0], strict=True)
             return f"the {name} differ at " + ", ".join(f"{dim} {unequal[dim].values[i]}" for dim, i in place)
     seen = [observed_values(fit.graph, "deaths").values.ravel() for fit in (first, second)]
-    if seen[0].size != seen[1].size or notes(first.graph).unit != notes(second.graph).unit:
+    if seen[0].size != seen[1].size or role(first.graph, "deaths").unit != role(second.graph, "deaths").unit:
         return f"one scores {seen[0].size:,} observations and the other {seen[1].size:,}, or in other units"
     if not np.allclose(seen[0], seen[1], equal_nan=True):
         return "their graphs observe the deaths in different orders, or one drops their fractions"

@@ -10,13 +10,12 @@ import xarray as xr
 from scipy import optimize, special
 
 from mortzoo._errors import InputError, MortzooWarning, warn
-from mortzoo.inference.method import build_graph
 from mortzoo.inference.processes import progress_bar
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood
+from mortzoo.models.core.model import build_graph
 from mortzoo.models.core.notes import notes
-from mortzoo.models.portfolio.joint_portfolio import JointPortfolio
-from mortzoo.models.portfolio.population import population_of
+from mortzoo.models.core.roles import role
 from mortzoo.ppc.cells import Cells, thinned
 from mortzoo.ppc.comparison.criteria import Score
 from mortzoo.ppc.fit_again import fit_again
@@ -108,9 +107,9 @@ def _log_likelihood(fit: Fit, posterior: xr.Dataset, units: np.ndarray) -> np.nd
 
 def _without(name: str, fit: Fit, held: xr.DataArray, seed: int) -> Fit:
     data, reference = fit.data.assign(deaths=fit.data.deaths.where(~held)), fit.reference
-    if isinstance(fit.model, JointPortfolio):
+    if fit.model.part_of_reference:
         # A cell that the portfolio lacks would count towards the rest, so it leaves the population too.
-        whole = population_of(fit.data, reference, quiet=True)[["deaths", "exposure"]]
+        whole = notes(fit.graph).data[["deaths", "exposure"]]
         part = fit.data.where(held, 0).reindex(year=whole.year, fill_value=0).reset_coords(drop=True)
         reference = (whole - part).clip(min=0)
     with warnings.catch_warnings():
@@ -126,7 +125,7 @@ def _without(name: str, fit: Fit, held: xr.DataArray, seed: int) -> Fit:
 
 def _require_left_out(fit: Fit, data: xr.Dataset, reference: Any) -> None:
     """A user's graph might fill missing deaths in, or fail on them."""
-    if "deaths" in notes(fit.graph).scored:
+    if role(fit.graph, "deaths").pointwise_logp is not None:
         return
     try:
         with warnings.catch_warnings():

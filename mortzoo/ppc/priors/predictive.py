@@ -7,12 +7,11 @@ import pymc as pm
 import xarray as xr
 from pymc.pytensorf import compile as compile_random
 
-from mortzoo._errors import InputError, require_count
+from mortzoo._errors import InputError, checked_seed, require_count
 from mortzoo.distributions.sphere import SphereTransform
-from mortzoo.inference.fitting import MAX_DRAWS, _check_model
-from mortzoo.inference.method import build_graph
+from mortzoo.inference.fitting import MAX_DRAWS
 from mortzoo.models.core.evaluation import NUMPY_MODE, check_size, labelled
-from mortzoo.models.core.model import Model
+from mortzoo.models.core.model import Model, build_graph, require_model
 
 _TRIES_PER_DRAW = 50
 
@@ -21,11 +20,10 @@ def prior_rates(
     model: Model, data: xr.Dataset, *, reference: Any = None, draws: int = 1000, seed: int | None = None
 ) -> xr.DataArray:
     """Central death rates drawn from the priors, on (chain, draw, age, year) like `fit.rates`."""
-    _check_model(model, reference)
+    require_model(model, reference)
     require_count("draws", draws, most=MAX_DRAWS)
-    if seed is not None:
-        require_count("seed", seed, least=0)
-    grid = model._grid(data)
+    seed = checked_seed(seed, None)
+    grid = model.prepare_data(data)
     check_size("The prior rates", draws * grid.exposure.size)
     graph = build_graph(model, grid, reference)
     rates = _draw(graph, draws, seed)

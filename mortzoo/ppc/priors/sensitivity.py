@@ -1,6 +1,5 @@
 """How much a posterior owes to its priors: by power scaling, and by fitting again."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,13 +13,13 @@ from scipy import special
 
 from mortzoo._errors import InputError, require_choice, warn
 from mortzoo.inference.diagnostics.standard import entry_names
-from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.inference.results.log_prior import log_prior
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood
 from mortzoo.inference.results.point_estimates import has_posterior
 from mortzoo.models.core.evaluation import evaluate, flat_draws
-from mortzoo.models.core.notes import notes
-from mortzoo.models.core.priors import Priors, UnsavedPrior
+from mortzoo.models.core.priors import Priors, UnsavedPrior, edited_priors
+from mortzoo.models.core.roles import parameter_behind, role
 from mortzoo.ppc.fit_again import fit_again
 
 #: The name of a parameter, or a function from a fit to draws on chain and draw.
@@ -47,7 +46,7 @@ def prior_sensitivity(fit: Fit, quantity: Quantity | None = None) -> pd.DataFram
     arrays = [draws_of(fit, own) for own in (fit._shown() if quantity is None else [quantity])]
     priors: dict[str, np.ndarray] = {}
     for name, values in log_prior(fit.graph, fit.posterior).items():
-        key = re.sub(r"(_\d+)?_raw$", "", str(name))
+        key = parameter_behind(fit.graph, str(name)) or str(name)
         priors[key] = priors.get(key, 0) + values.values
     likelihood = _log_likelihood(fit)
     total = sum(priors.values(), np.zeros(likelihood.shape))
@@ -110,7 +109,8 @@ def _log_likelihood(fit: Fit) -> np.ndarray:
     for chain, own in enumerate(total):
         draws = posterior.isel(chain=[chain])
         for variable in graph.observed_RVs:
-            if variable.name in notes(graph).scored:  # those scores need not add up to the joint density
+            # Declared scores need not add up to the joint density.
+            if role(graph, variable.name).pointwise_logp is not None:
                 logp = pm.logp(variable, observed_values(graph, variable.name).values, warn_rvs=False)
                 values = evaluate(graph, logp, flat_draws(draws))
             else:
@@ -146,9 +146,8 @@ def refit_priors(fit: Fit, priors: PriorChoices, *, progress: bool = True) -> di
         raise InputError(
             "Give a list of choices of priors, as in [{'drift': 'Normal(0, 0.1)'}, {'drift': 'Normal(0, 1)'}]."
         )
-    own = fit.model.priors.edited if isinstance(fit.model.priors, Priors) else {}
     # Every model is made first, so that a mistyped prior costs no sampling.
-    models = [replace(fit.model, priors=own | dict(edits)) for edits in listed]
+    models = [replace(fit.model, priors=edited_priors(fit.model) | dict(edits)) for edits in listed]
     described = [", ".join(repr(Priors(edits, edits)).splitlines()) for edits in listed]
     labels = ["as fitted", *map(str, priors if isinstance(priors, Mapping) else described)]
     if len(set(labels)) < len(labels):
@@ -158,7 +157,6 @@ def refit_priors(fit: Fit, priors: PriorChoices, *, progress: bool = True) -> di
 
 
 def _require_posterior(fit: Fit, purpose: str) -> None:
-    if not isinstance(fit, Fit):
-        raise InputError(f"{purpose} needs a fit, as mz.fit and mz.load return, not {type(fit).__name__}.")
+    require_fit(fit, purpose)
     if not has_posterior(fit):
         raise InputError(f"{purpose} needs a posterior, and a fit by method={fit.method!r} has none.")

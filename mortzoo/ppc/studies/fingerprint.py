@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mortzoo.inference.fitting import _versions
+from mortzoo.inference.fitting import library_versions
 
 #: What Python adds to a class, which says nothing of what it computes.
 _CLERICAL = {
@@ -28,7 +28,7 @@ def fingerprint(*values: Any) -> str:
     """What cannot be looked into gets a new digest each time, and so is never taken for finished work."""
     digest = hashlib.sha256()
     try:
-        for count, piece in enumerate(_pieces((_versions(), values), ())):
+        for count, piece in enumerate(_pieces((library_versions(), values), ())):
             if count > _MOST_PIECES:
                 raise ValueError("too large to follow")
             digest.update(len(piece).to_bytes(8) + piece)

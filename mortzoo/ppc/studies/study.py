@@ -4,7 +4,7 @@ import io
 import os
 import tempfile
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,13 +15,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortzoo._errors import InputError, require_count
+from mortzoo._errors import InputError, require_choice, require_count
 from mortzoo._files import check_writable, write_atomically
 from mortzoo.inference.fitting import fit
+from mortzoo.inference.method import estimator, options_of
 from mortzoo.inference.processes import progress_bar
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.loading import load
-from mortzoo.models.core.model import Model
+from mortzoo.models.core.model import Model, require_model
 from mortzoo.ppc.studies.fingerprint import fingerprint
 from mortzoo.ppc.studies.workers import Outcome, Parcel, attempt, check_executor, run_all
 
@@ -177,3 +178,11 @@ def _read(path: Path) -> Arrays:
     with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as stream:
         return dict(np.load(stream, allow_pickle=False))
     return {}
+
+
+def check_settings(model: Model, settings: Mapping[str, Any], also: Iterable[str] = ()) -> None:
+    """Refuse now what every fit would refuse later."""
+    require_model(model, None)
+    own = options_of(estimator(model, settings.get("method") or model.default_method()))
+    for option in settings:
+        require_choice("option", option, ["method", "draws", "tune", "chains", *also, *own])

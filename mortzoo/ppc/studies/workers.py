@@ -1,22 +1,19 @@
 """Run pieces of work here, in local processes, or on any executor, so that one failure spoils no other."""
 
-import multiprocessing
-import os
-import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, as_completed
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
-from multiprocessing.connection import Connection, wait
+from functools import partial
 from typing import Any
 
 import cloudpickle
 
 from mortzoo._errors import ConvergenceWarning, InputError, MortzooWarning
-from mortzoo.inference.fitting import _thread_pools, _versions
-from mortzoo.inference.processes import available_cores
+from mortzoo.inference.fitting import library_versions, thread_pools
+from mortzoo.inference.processes import available_cores, can_start_processes, in_processes
 
 # Warning filters, thread limits and the kernels' buffers belong to a whole process.
 _ONE_AT_A_TIME = threading.RLock()
@@ -34,7 +31,7 @@ class Parcel:
     """Work that travels by cloudpickle, whatever the executor uses, so that a notebook's classes can go too."""
 
     work: Callable[[], Any] | bytes
-    versions: dict[str, str] = field(default_factory=_versions)
+    versions: dict[str, str] = field(default_factory=library_versions)
 
     def __reduce__(self) -> tuple:
         packed = self.work if isinstance(self.work, bytes) else cloudpickle.dumps(self.work)
@@ -42,11 +39,11 @@ class Parcel:
 
 
 def attempt(parcel: Parcel) -> Outcome:
-    with _ONE_AT_A_TIME, _thread_pools().limit(limits=1), warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, thread_pools().limit(limits=1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MortzooWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)  # the result holds the diagnostics
         try:
-            for name, version in _versions().items():
+            for name, version in library_versions().items():
                 if name != "python" and parcel.versions.get(name) != version:
                     raise InputError(f"The worker has {name} {version}, not {parcel.versions.get(name)}.")
             value = (cloudpickle.loads(parcel.work) if isinstance(parcel.work, bytes) else parcel.work)()
@@ -57,7 +54,11 @@ def attempt(parcel: Parcel) -> Outcome:
 
 
 def _failure(error: BaseException) -> Outcome:
-    text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    text = (
+        str(error)
+        if isinstance(error, InputError | ChildProcessError)
+        else f"{type(error).__name__}: {error}"
+    )
     return Outcome(error=" ".join(text.split()))
 
 
@@ -69,8 +70,11 @@ def run_all(
     cores = min(cores or available_cores(), len(parcels))
     if executor is not None and parcels:
         yield from _on_executor(parcels, executor)
-    elif cores > 1 and not multiprocessing.current_process().daemon:
-        yield from _in_processes(parcels, cores)
+    elif can_start_processes(cores):
+        with closing(in_processes([partial(attempt, parcel) for parcel in parcels], cores)) as ending:
+            yield from (
+                (number, _failure(end) if isinstance(end, Exception) else end) for number, end in ending
+            )
     else:
         yield from enumerate(map(attempt, parcels))
 
@@ -119,60 +123,3 @@ def _connect(address: str) -> Any:
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
-
-
-def _in_processes(parcels: list[Parcel], cores: int) -> Iterator[tuple[int, Outcome]]:
-    """Unlike ProcessPoolExecutor's, these outlive one another's crashes, and never their parent."""
-    waiting = list(enumerate(parcels))[::-1]
-    processes: dict[Any, Any] = {}
-    busy: dict[Any, int] = {}
-    try:
-        while waiting or busy:
-            while waiting and len(busy) < cores:
-                idle = [
-                    line for line, process in processes.items() if line not in busy and process.is_alive()
-                ]
-                line = idle[0] if idle else _start(processes, parcels)
-                busy[line] = waiting.pop()[0]
-                with suppress(OSError):  # a worker that has just died is found out below
-                    line.send(busy[line])
-            ready: list[Any] = wait(list(busy))
-            for line in ready:
-                try:
-                    outcome = line.recv()
-                except (EOFError, OSError):
-                    processes[line].join()
-                    status = processes[line].exitcode
-                    outcome = Outcome(
-                        error=f"Its process ended with status {status}; memory may have run out."
-                    )
-                yield busy.pop(line), outcome
-    finally:
-        for line, process in processes.items():
-            process.kill()
-            process.join()
-            line.close()
-
-
-def _start(processes: dict[Any, Any], parcels: list[Parcel]) -> Any:
-    context: Any = multiprocessing.get_context("fork" if hasattr(os, "fork") else "spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs, parcels), daemon=True)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*fork", category=DeprecationWarning)
-        process.start()
-    processes[ours] = process
-    theirs.close()
-    return ours
-
-
-def _serve(line: Connection, parcels: list[Parcel]) -> None:
-    def end_with(parent: Any) -> None:
-        parent.join()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C too, and ends its workers
-    threading.Thread(target=end_with, args=[multiprocessing.parent_process()], daemon=True).start()
-    with suppress(EOFError, OSError):
-        while True:
-            line.send(attempt(parcels[line.recv()]))

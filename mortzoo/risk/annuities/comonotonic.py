@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri, roots_legendre
 
 from mortzoo._errors import InputError, require_choice
-from mortzoo.forecast.schedule import Schedule, close
+from mortzoo.distributions.lifetime import Schedule
+from mortzoo.forecast.closure import close
 from mortzoo.risk.annuities.valuation import Discount, Payments, Survival
 from mortzoo.risk.annuities.values import present_value
 from mortzoo.risk.measures import require_levels

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count
-from mortzoo.forecast.life_table import expectation_of_life, life_expectancy
+from mortzoo.distributions.lifetime import expectation_of_life
+from mortzoo.forecast.life_table import life_expectancy
 from mortzoo.forecast.tables import Tables, age_groups, require_rates, warn_of_missing
 from mortzoo.risk.annuities.valuation import Discount, Interest, Payments, Survival, central_rates
 from mortzoo.risk.annuities.values import present_value

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from mortzoo._errors import InputError, require_count
+from mortzoo.distributions.lifetime import Schedule
 from mortzoo.forecast.life_table import life_expectancy
-from mortzoo.forecast.schedule import Schedule
 from mortzoo.forecast.tables import Tables, age_groups
 from mortzoo.risk.annuities.comonotonic import ComonotonicLaw, comonotonic_law, require_falling
 from mortzoo.risk.annuities.valuation import Discount, Interest, Payments

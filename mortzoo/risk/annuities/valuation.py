@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
-from mortzoo.forecast.schedule import Schedule
+from mortzoo.distributions.lifetime import Schedule
 
 type Interest = float | Sequence[float] | np.ndarray
 

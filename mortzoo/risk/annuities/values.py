@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from mortzoo.forecast.schedule import Schedule
+from mortzoo.distributions.lifetime import Schedule
 from mortzoo.forecast.tables import Tables
 from mortzoo.risk.annuities.valuation import Discount, Interest, Payments, Survival
 

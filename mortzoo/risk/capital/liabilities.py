@@ -8,7 +8,7 @@ import xarray as xr
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.formats.sources import Source
-from mortzoo.forecast.schedule import CLOSURES
+from mortzoo.forecast.closure import CLOSURES
 from mortzoo.inference.results.fit import Fit
 from mortzoo.risk.annuities.valuation import LONGEST, NEGLIGIBLE, Discount, Interest
 from mortzoo.risk.capital.cohorts import distinct

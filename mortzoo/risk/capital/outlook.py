@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from mortzoo._errors import InputError, require_count, warn
+from mortzoo._errors import InputError, checked_seed, require_count, warn
 from mortzoo.data.formats.sources import Source
 from mortzoo.data.in_force import read_policies
-from mortzoo.distributions.likelihoods import LIKELIHOODS
 from mortzoo.forecast.projection import MAX_HORIZON, forecast
-from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.risk.capital.cohorts import place
 
 #: Draws forecast at once. A lifetime of rates by cause takes about 0.3 MB a draw.
@@ -43,8 +42,7 @@ class Outlook:
     """A book at the start of a forecast year, and evenly spaced posterior draws to follow it with."""
 
     def __init__(self, fit: Fit, policies: Source, year: int | None, draws: int, seed: int | None) -> None:
-        if not isinstance(fit, Fit):
-            raise InputError(f"This needs the result of mz.fit or mz.load, not {type(fit).__name__}.")
+        require_fit(fit, "This")
         first = int(fit.data.year[-1]) + 1
         self.year = first if year is None else year
         require_count("year", self.year, least=0)
@@ -53,9 +51,8 @@ class Outlook:
                 f"year must be a forecast year, {first} to {first + MAX_HORIZON - 1}, not {year}."
             )
         require_count("draws", draws, least=2, most=MOST_DRAWS)
-        require_count("seed", fit.seed if seed is None else seed, least=0)
+        self._fit, self._lead, self._seed = fit, int(self.year) - first, checked_seed(seed, fit.seed)
         self.book = read_policies(policies)
-        self._fit, self._lead, self._seed = fit, int(self.year) - first, fit.seed if seed is None else seed
         # A fit with fewer draws repeats them, each time with a new path of the trend.
         self._chosen = np.arange(draws) * _count(fit) // draws
         self._year = xr.concat(
@@ -99,14 +96,14 @@ class Outlook:
     def _overdispersed(self, chance: np.ndarray) -> np.ndarray:
         """Add the likelihood's own shock to each age's year, which a forecast's rate leaves out."""
         model = self._fit.model
-        names = LIKELIHOODS[model.likelihood].priors if model.likelihood in LIKELIHOODS else {}
+        names = model.likelihoods[model.likelihood].priors if model.likelihood in model.likelihoods else {}
         if not names or not all(name in self._fit.posterior for name in names):
             return chance
         # Where this many deaths are expected, their ratio to that number is the shock alone.
         rate = xr.ones_like(self._year.rate).expand_dims("chain")
         crowd = xr.Dataset({"rate": rate, "exposure": 1e14 * rate})
         rng = np.random.default_rng([self._seed, 2])
-        deaths = model._deaths(crowd, _with_draws(self._fit, self._chosen).posterior, rng)
+        deaths = model.simulate_deaths(crowd, _with_draws(self._fit, self._chosen).posterior, rng)
         shocked = chance * self.cohorts.at(deaths.isel(chain=0, year=0))
         # The shocks spread the loss, and must not move its mean.
         return shocked * (chance.sum(axis=0) / shocked.sum(axis=0).clip(1e-300))

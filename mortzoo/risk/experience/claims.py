@@ -7,12 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count
-from mortzoo.distributions.likelihoods import LIKELIHOODS
 from mortzoo.forecast.projection import MAX_HORIZON
-from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.fit import Fit, require_fit
+from mortzoo.models.portfolio.factors import FactorModel
 from mortzoo.models.portfolio.reference import future_table, mean_of_draws, rates_at
-from mortzoo.models.portfolio.relative import FactorModel, RelativeModel
-from mortzoo.risk.experience.credibility import generator, portfolio_factors, require_model, whole_ages
+from mortzoo.models.portfolio.relative import RelativeModel
+from mortzoo.risk.experience.credibility import generator, portfolio_factors, whole_ages
 from mortzoo.risk.measures import SampledLaw
 
 _MAX_SCENARIOS = 10_000_000
@@ -48,7 +48,7 @@ def predict_claims(
     formula from the posterior's moments; quantiles come from `scenarios` simulated years.
     """
     names = "AutoregressiveGamma, PoissonGamma, AgeShift or Relational"
-    model = require_model(fit, RelativeModel, names, "predict_claims")
+    model = require_fit(fit, "predict_claims", RelativeModel, names)
     require_choice("benchmark", benchmark, ("stochastic", "fixed"))
     require_count("scenarios", scenarios, most=_MAX_SCENARIOS)
     last, posterior = int(fit.data.year[-1]), fit.posterior
@@ -71,7 +71,9 @@ def predict_claims(
     lives, size, spread = lives[exposed], size[exposed], spread[exposed]
 
     deaths, sums = lives * mean, np.outer(lives * size, lives * size)
-    dispersion = [posterior[name].values.reshape(-1, 1) for name in LIKELIHOODS[model.likelihood].priors]
+    dispersion = [
+        posterior[name].values.reshape(-1, 1) for name in model.likelihoods[model.likelihood].priors
+    ]
     extra = sum((phi * (lives * rates) ** 2).mean(axis=0) for phi in dispersion)
     parts = {
         "deaths": np.diag(size**2 * (deaths + extra)),
@@ -85,7 +87,7 @@ def predict_claims(
 
     totals = []
     for _ in range(-(-scenarios // len(rates))):
-        counts = LIKELIHOODS[model.likelihood].simulate(rng, rates, lives, *dispersion)
+        counts = model.likelihoods[model.likelihood].simulate(rng, rates, lives, *dispersion)
         totals.append(_total_amounts(counts, size, spread, rng))
     return Claims(np.concatenate(totals), split, by_age.reindex(age=ages, fill_value=0.0))
 
@@ -110,7 +112,7 @@ def _rate_moments(
         rates = factors.theta.values.reshape(-1, ages.size) * base
         return rates, theta * centre, np.outer(centre, centre) * theta_cov, trend
     rates, fixed = (
-        model._apply(fit.posterior, fit.data, fit.reference, own, ages).reshape(-1, ages.size)
+        model.rates_beside(own, ages, fit.posterior, fit.data, fit.reference).reshape(-1, ages.size)
         for own in (table, mean_of_draws(table))
     )
     return rates, rates.mean(axis=0), covariance(fixed), covariance(rates) - covariance(fixed)

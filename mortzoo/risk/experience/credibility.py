@@ -1,35 +1,24 @@
 """A portfolio's factors at any ages, and the credibility that its own deaths are given."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mortzoo._errors import InputError, require_count
+from mortzoo._errors import InputError, checked_seed
 from mortzoo.data.limits import OLDEST_AGE
 from mortzoo.distributions.gamma_process import step_moments
 from mortzoo.inference.portfolio import closed_form
 from mortzoo.inference.portfolio.arg_filter import ArgPosterior
 from mortzoo.inference.portfolio.conjugate import log_evidence, pooled
-from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.models.portfolio.autoregressive_gamma import AutoregressiveGamma
+from mortzoo.models.portfolio.factors import FactorModel, nu_from_dispersion
 from mortzoo.models.portfolio.poisson_gamma import PoissonGamma
-from mortzoo.models.portfolio.relative import FactorModel
-
-
-def require_model(fit: Fit, kind: type, names: str, what: str) -> Any:
-    if not (isinstance(fit, Fit) and isinstance(fit.model, kind)):
-        given = type(fit.model if isinstance(fit, Fit) else fit).__name__
-        raise InputError(f"{what} needs a fit of {names}, not {given}.")
-    return fit.model
 
 
 def generator(fit: Fit, seed: int | None) -> np.random.Generator:
     """A stream apart from the sampler's and the forecast's. Without a seed, the fit's own is used."""
-    seed = fit.seed if seed is None else seed
-    require_count("seed", seed, least=0)
-    return np.random.default_rng([seed, 2])
+    return np.random.default_rng([checked_seed(seed, fit.seed), 2])
 
 
 def whole_ages(ages: ArrayLike) -> np.ndarray:
@@ -48,9 +37,9 @@ def portfolio_factors(fit: Fit, ages: ArrayLike | None = None, *, seed: int | No
     The ages may lie below, between or above those that were fitted. The moments are in closed form for a
     fit by method="exact", and otherwise those of the draws.
     """
-    model = require_model(fit, FactorModel, "AutoregressiveGamma or PoissonGamma", "portfolio_factors")
+    model = require_fit(fit, "portfolio_factors", FactorModel, "AutoregressiveGamma or PoissonGamma")
     chosen, posterior = whole_ages(fit.data.age if ages is None else ages), fit.posterior
-    theta = model._factors_at(posterior, fit.reference, chosen, generator(fit, seed))
+    theta = model.factors_at(posterior, fit.reference, chosen, generator(fit, seed))
     if fit.method == "exact":
         extend = _chain_moments if isinstance(model, AutoregressiveGamma) else _conjugate_moments
         mean, covariance = extend(fit, chosen)
@@ -69,7 +58,9 @@ def _conjugate_moments(fit: Fit, ages: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if not model.by_age:
         mean, variance = moments.theta_mean.values[0], moments.theta_var.values[0]
         return np.full(ages.size, mean), np.full((ages.size, ages.size), variance)
-    nu = model._population_nu(fit.reference, ages) if model._from_dispersion else fit.settings["nu"]
+    nu = (
+        nu_from_dispersion(fit.reference, ages, model.by_age) if model.from_dispersion else fit.settings["nu"]
+    )
     variance = moments.theta_var.reindex(age=ages).values
     mean = moments.theta_mean.reindex(age=ages, fill_value=1).values
     return mean, np.diag(np.where(np.isnan(variance), 1 / nu, variance))
@@ -109,7 +100,7 @@ def credibility(fit: Fit, *, nu: ArrayLike | None = None, expected: ArrayLike | 
     ``scipy.stats.nbinom(size, probability)``. That law holds for a known nu, so a fit with a prior on nu
     needs `nu` as well.
     """
-    model = require_model(fit, PoissonGamma, "PoissonGamma", "credibility")
+    model = require_fit(fit, "credibility", PoissonGamma, "PoissonGamma")
     if model.likelihood != "poisson":
         raise InputError("Credibility weights need a fit with likelihood='poisson'.")
     book = closed_form.experience(model, fit.data, fit.reference)

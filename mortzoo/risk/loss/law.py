@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,14 @@ from numpy.typing import ArrayLike
 from mortzoo._errors import InputError
 from mortzoo.risk.loss.book import split
 from mortzoo.risk.loss.lattice import MOST_POINTS, lattice_moments
+from mortzoo.risk.measures import DiscreteLaw
 
 #: Beyond this level, rounding error and the lattice's end would decide the answer.
 _HIGHEST_LEVEL = 1 - 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LossLaw:
+class LossLaw(DiscreteLaw):
     """The law of a loss: ``pmf[n]`` is the probability that it equals ``origin + n * unit``."""
 
     pmf: np.ndarray
@@ -30,6 +30,7 @@ class LossLaw:
 
     def __post_init__(self) -> None:
         self.pmf.flags.writeable = False
+        object.__setattr__(self, "_chances", self.pmf)
 
     def __repr__(self) -> str:
         return (
@@ -56,35 +57,19 @@ class LossLaw:
         """The standard deviation of the loss."""
         return math.sqrt(self.var())
 
-    def quantile(self, p: ArrayLike) -> Any:
-        """Value at risk: the least loss x with P(S ≤ x) ≥ p. ``p`` may be an array."""
-        return _plain(self.origin + self.unit * self._point(levels(p)))
+    def _loss(self, point: np.ndarray) -> np.ndarray:
+        return self.origin + self.unit * point
 
-    def expected_shortfall(self, p: ArrayLike) -> Any:
-        """The mean of the worst 1 − p of outcomes: VaR + E[(S − VaR)⁺] / (1 − p). ``p`` may be an array."""
-        level = levels(p)
-        point = self._point(level)
-        excess = np.reshape([self._survival[start:].sum() for start in point.flat], point.shape)
-        return _plain(self.origin + self.unit * (point + excess / (1 - level)))
+    def _excess(self, point: int) -> float:
+        return self.unit * self._survival[point:].sum()
 
-    @cached_property
-    def _survival(self) -> np.ndarray:
-        return survival(self.pmf)
+    @staticmethod
+    def _levels(p: ArrayLike) -> np.ndarray:
+        return levels(p)
 
-    def _point(self, level: np.ndarray) -> np.ndarray:
-        # Each tail is summed from its own end, where the terms are small. The slack makes a level
-        # that equals P(S ≤ x) but for rounding give x.
-        point = len(self.pmf) - np.searchsorted(self._survival[::-1], (1 - level) * (1 + 1e-13), "right")
-        if (level < 0.5).any():
-            point = np.where(level < 0.5, np.searchsorted(np.cumsum(self.pmf), level * (1 - 1e-13)), point)
-        return np.asarray(point)
-
-
-def survival(pmf: np.ndarray) -> np.ndarray:
-    """P(S > n) at each point."""
-    above = np.zeros(len(pmf))
-    np.cumsum(pmf[:0:-1], out=above[-2::-1])
-    return above
+    @staticmethod
+    def _returned(values: np.ndarray) -> Any:
+        return values if np.ndim(values) else float(values)
 
 
 def levels(p: ArrayLike) -> np.ndarray:
@@ -102,10 +87,6 @@ def one_level(p: float) -> float:
     if (level := levels(p)).ndim:
         raise InputError(f"p must be a single probability here, not {p!r}.")
     return float(level)
-
-
-def _plain(values: np.ndarray) -> Any:
-    return values if np.ndim(values) else float(values)
 
 
 def loss_mixture(laws: Iterable[LossLaw], shifts: ArrayLike | None = None) -> LossLaw:

@@ -13,7 +13,7 @@ from scipy import fft, special
 
 from mortzoo.risk.loss.book import Book
 from mortzoo.risk.loss.lattice import Sectors
-from mortzoo.risk.loss.law import survival
+from mortzoo.risk.measures import survival
 
 MEASURES = ("expected_shortfall", "quantile")
 

@@ -24,7 +24,8 @@ from mortzoo.risk.loss.lattice import (
     round_up,
     solve,
 )
-from mortzoo.risk.loss.law import LossLaw, survival
+from mortzoo.risk.loss.law import LossLaw
+from mortzoo.risk.measures import survival
 
 #: An automatic unit aims at this many points, and takes one that divides every amount up to twice as many.
 _POINTS = 30_000

@@ -4,91 +4,77 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import xarray as xr
 
-from mortzoo._errors import InputError, require_count
-from mortzoo.inference.diagnostics.standard import diagnose
+from mortzoo._errors import require_count, require_flag
 from mortzoo.inference.geometry.coordinates import chain_starts, soften_dispersion
 from mortzoo.inference.lee_carter.gibbs.plan import Plan
 from mortzoo.inference.lee_carter.gibbs.sweeps import Sweeper, Walker
-from mortzoo.inference.method import Estimate, Job
-from mortzoo.inference.processes import run_chains
+from mortzoo.inference.method import Estimate, Job, serves
+from mortzoo.inference.samplers.convergence import Leg, run_until_converged
 from mortzoo.kernels.kernel import has_compiler
 from mortzoo.models.core.evaluation import check_size
+from mortzoo.models.population.lee_carter import LeeCarter
+from mortzoo.models.portfolio.joint_portfolio import JointPortfolio
 
-_DRAWS, _MAX_DRAWS, _TUNE = 1000, 2000, 200
+#: Past `_MOST_KEPT` draws a longer run is thinned.
+_MAX_DRAWS, _MOST_KEPT, _TUNE = 32_000, 2000, 200
 #: Sweeps a draw when they are compiled, and when each goes through Python.
 _THIN, _SLOW_THIN, _MAX_THIN = 40, 10, 100_000
-#: How often an unconverged run is doubled.
-_DOUBLINGS = 5
 
 
+@serves("gibbs", LeeCarter, JointPortfolio)
 def gibbs(job: Job, *, thin: int | None = None, extra_moves: bool = True) -> Estimate:
     """`thin` is the number of sweeps to each draw, in burn-in too. `extra_moves=False` keeps to the paper's steps."""
     if thin is not None:
         require_count("thin", thin, most=_MAX_THIN)
-    if not isinstance(extra_moves, bool):
-        raise InputError(f"extra_moves must be True or False, not {extra_moves!r}.")
+    require_flag("extra_moves", extra_moves)
     soften_dispersion(job.graph)
-    plan = Plan(job.graph, job.model._start(job.data))
-    draws, tune = job.draws or _DRAWS, job.tune or _TUNE
-    check_size("The posterior", job.chains * draws * plan.density.start.size)
+    plan = Plan(job.graph, job.model.start_values(job.data))
+    tune = job.tune or _TUNE
+    check_size("The posterior", job.chains * job.first_draws * plan.density.start.size)
     sweeper = Sweeper(plan, list(plan.density.places), extra_moves)
     sweeper.report_fallbacks()
     every = int(thin or (_SLOW_THIN if sweeper.is_slow or not has_compiler() else _THIN))
-    burn_in = tune * every
-
-    def sample(starts: np.ndarray, walkers: list[Walker], tune: int, count: int, label: str) -> tuple:
-        chains = [
-            partial(_chain, sweeper, *own, tune, count, every) for own in zip(starts, walkers, strict=True)
-        ]
-        results = run_chains(chains, tune + count, cores=job.cores, label=label, progress=job.progress)
-        return np.array([points for points, _ in results]), [walker for _, walker in results]
 
     walkers = [sweeper.walker(np.random.default_rng(seed)) for seed in job.seed.spawn(job.chains)]
     starts = plan.whitened.unwhiten(chain_starts(plan.whitened, job))
     if sweeper.blocks:
         # Compiled here once, and not in every process.
         sweeper.advance(starts[0].copy(), 1, sweeper.walker(np.random.default_rng(0)), tune=True)
-    points, walkers = sample(starts, walkers, tune, draws, "Sampling")
-    for left in range(0 if job.draws else _DOUBLINGS, -1, -1):
-        posterior = plan.density.posterior(points)
-        diagnostics = diagnose(posterior, 0, job.cores)
-        if diagnostics.converged or not left:
-            break
-        if points.shape[1] >= _MAX_DRAWS and thin is None:
-            points, every = points[:, 1::2], 2 * every
-        more, walkers = sample(points[:, -1], walkers, 0, points.shape[1], "Drawing more")
-        points = np.concatenate([points, more], axis=1)
-
-    rates = [sweeper.acceptance(walker) for walker in walkers]
+    run = run_until_converged(
+        job,
+        partial(_chain, sweeper, every),
+        list(zip(starts, walkers, strict=True)),
+        lambda trace: plan.density.posterior(trace.x.values),
+        tune=tune,
+        most_draws=_MAX_DRAWS,
+        most_kept=None if thin else _MOST_KEPT,
+    )
+    rates = [sweeper.acceptance(walker) for _, walker in run.ends]
     settings = {
-        "thin": every,
-        "burn_in_sweeps": burn_in,
-        "extra_moves": extra_moves,
+        "thin": every * run.stride,
+        "burn_in_sweeps": tune * every,
+        "extra_moves": bool(extra_moves),
         "updates": sweeper.updates(),
         "acceptance": {
             name: float(np.mean([own[name] for own in rates if name in own])) for name in rates[0]
         },
     }
-    return Estimate({"posterior": posterior}, diagnostics, settings)
+    return run.estimate(settings)
 
 
 def _chain(
-    sweeper: Sweeper,
-    start: np.ndarray,
-    walker: Walker,
-    tune: int,
-    draws: int,
-    thin: int,
-    report: Callable[[int], None],
-) -> tuple[np.ndarray, Walker]:
-    x, points = start.copy(), np.empty((draws, start.size))
-    for number in range(-tune, draws):
+    sweeper: Sweeper, thin: int, start: tuple[np.ndarray, Walker], leg: Leg, report: Callable[[int], None]
+) -> tuple[xr.Dataset, tuple[np.ndarray, Walker]]:
+    x, walker, tune = start[0].copy(), start[1], leg.tune
+    points = np.empty((leg.draws, x.size))
+    for number in range(-tune, leg.draws):
         if number == 0 and tune:
             walker.forget()
-        sweeper.advance(x, thin, walker, tune=number < 0)
+        sweeper.advance(x, thin * leg.stride, walker, tune=number < 0)
         if number >= 0:
             points[number] = x
         if number % 50 == 0:
             report(tune + number)
-    return points, walker
+    return xr.Dataset({"x": (("draw", "coordinate"), points)}), (x, walker)

@@ -1,12 +1,10 @@
-"""Death rates by age as plain arrays: survival through each group, single years, and the oldest ages."""
-
-from dataclasses import dataclass
-from typing import Self
+"""How a life table goes on past its last rate, on plain arrays with age as their first axis."""
 
 import numpy as np
 from scipy.special import expit, logit
 
 from mortzoo._errors import InputError, warn
+from mortzoo.distributions.lifetime import by_age
 
 CLOSURES = ("kannisto", "constant")
 # Kannisto's law describes ages from 80; it is continued to an open group that next to nobody reaches.
@@ -14,76 +12,6 @@ OLD_AGE = 80
 CLOSING_AGE = 120
 # From here even a nation can have nobody alive, and so no rate.
 SPARSE_AGE = 95
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """Many life tables on one set of ages. `rate` and `hazard` have age as their first axis."""
-
-    age: np.ndarray
-    width: np.ndarray
-    rate: np.ndarray
-    hazard: np.ndarray
-    """Minus the log of survival through each group; through one year of an open group."""
-
-    @classmethod
-    def from_rates(cls, age: np.ndarray, width: np.ndarray, rate: np.ndarray) -> Self:
-        hazard = rate.copy()
-        wide = np.isfinite(width) & (width > 1)
-        if wide.any():
-            # Greville: where mortality rises through a group, its central rate understates the mean force.
-            years = by_age(width[wide], rate)
-            slope = _log_slope(age, width, rate)[wide]
-            hazard[wide] *= years * np.maximum(1 + years**2 * rate[wide] * slope / 12, 0.5)
-        if age[0] == 0 and width[0] == 1:
-            hazard[0] = _infant_hazard(rate[0])
-        return cls(age, width, rate, hazard)
-
-    def from_age(self, age: int) -> Self:
-        kept = slice(int(np.searchsorted(self.age, age)), None)
-        return type(self)(self.age[kept], self.width[kept], self.rate[kept], self.hazard[kept])
-
-    def by_single_year(self) -> Self:
-        """Split wide groups along the local Gompertz slope, keeping survival through each group."""
-        counts = np.where(np.isfinite(self.width), self.width, 1).astype(int)
-        if (counts == 1).all():
-            return self
-        slopes = _log_slope(self.age, self.width, self.rate)
-        pieces = []
-        for count, slope, hazard in zip(counts, slopes, self.hazard, strict=True):
-            shape = np.exp(by_age(np.arange(count), self.rate) * slope)
-            pieces.append(hazard * shape / shape.sum(axis=0))
-        hazards = np.concatenate(pieces)
-        split = by_age(np.repeat(counts > 1, counts), self.rate)
-        rate = np.where(split, hazards, np.repeat(self.rate, counts, axis=0))
-        width = np.repeat(self.width / counts, counts)
-        return type(self)(self.age[0] + np.arange(counts.sum()), width, rate, hazards)
-
-
-def by_age(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """Shape a vector to broadcast along the first axis of `like`."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
-
-
-def _log_slope(age: np.ndarray, width: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """The rise of log mortality per year of age, from each closed group's neighbours."""
-    slope = np.zeros_like(rate)
-    closed = np.isfinite(width)
-    if closed.sum() > 1:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            found = np.gradient(np.log(rate[closed]), (age + width / 2)[closed], axis=0)
-        # Sparse counts give wild slopes, and the expansion holds only for mild ones.
-        limit = by_age(2 / width[closed], rate)
-        slope[closed] = np.clip(np.where(np.isfinite(found), found, 0), -limit, limit)
-    return slope
-
-
-def _infant_hazard(rate: np.ndarray) -> np.ndarray:
-    """Infants who die do so early: Andreev and Kingkade's a0, averaged over their rules for the two sexes."""
-    girls = np.interp(rate, [0, 0.01724, 0.06891], [0.14903, 0.11359, 0.31411])
-    boys = np.interp(rate, [0, 0.0230, 0.08307], [0.14929, 0.10335, 0.29915])
-    dying = rate / (1 + (1 - (girls + boys) / 2) * rate)
-    return -np.log1p(-np.minimum(dying, 1 - 1e-16))
 
 
 def kannisto_window(age: np.ndarray, width: np.ndarray) -> np.ndarray:

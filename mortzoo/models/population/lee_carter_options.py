@@ -1,0 +1,69 @@
+"""Lee-Carter's options: their checks, and the default priors that they add or replace."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mortzoo._errors import InputError, require_choice, require_count, require_flag
+from mortzoo.distributions.prior import FromData, Prior
+from mortzoo.models.components.age_terms import SMOOTH_IS_SINGLE, leading_patterns
+from mortzoo.models.components.typical_priors import AGES, ROOT_AGES, index_priors
+
+
+class Constraint(NamedTuple):
+    #: What is one about beta, and where kappa is zero.
+    size: str
+    zero: str
+    #: The change in kappa that moves a typical log rate by one.
+    unit: FromData
+    jump_off: bool = False
+
+
+_CONSTRAINTS = {
+    "sphere": Constraint("sphere", "first", ROOT_AGES),
+    "sum": Constraint("sum", "mean", AGES),
+    "jump_off": Constraint("sum", "last", AGES, jump_off=True),
+}
+#: Loadings that wander from a line by about half their mean, and differ by about their mean from end to end.
+_SMOOTH_PRIORS = {
+    "roughness": Prior(
+        "LogNormal", mu=FromData("log(10 / ages^1.5)", lambda data: np.log(10 / data.age.size**1.5)), sigma=1
+    ),
+    "tilt": Prior("Normal", mu=0, sigma=1.5),
+}
+
+
+def constraint(name: str) -> Constraint:
+    require_choice("constraint", name, _CONSTRAINTS)
+    return _CONSTRAINTS[name]
+
+
+def adapted(priors: dict[str, Any], name: str, terms: int, smooth: bool) -> dict[str, Any]:
+    """The priors of the plain model, made to suit the constraint `name` and the other options."""
+    require_count("terms", terms, most=6)
+    require_flag("smooth", smooth)
+    if smooth and terms > 1:
+        raise InputError(SMOOTH_IS_SINGLE)
+    level = {} if constraint(name).jump_off else {"alpha": priors["alpha"]}
+    if terms > 1:
+        return level | {"beta1": priors["beta"]} | _several_terms(terms, constraint(name).size)
+    loadings = _SMOOTH_PRIORS if smooth else {"beta": priors["beta"]}
+    return level | loadings | {key: priors[key] for key in ("drift", "sigma")}
+
+
+def _several_terms(count: int, size: str) -> dict[str, Prior]:
+    """Priors for the later loadings, and for all the indices. Those loadings are uniform; `mu` is only their start."""
+
+    def uniform(i: int) -> Prior:
+        # Rounded, so that a saved fit finds the same prior whatever the last bits of the SVD.
+        pattern = FromData(f"pattern {i + 1}", lambda data: leading_patterns(data, count)[i].round(6))
+        return Prior("VonMisesFisher", mu=pattern, concentration=0)
+
+    def equal(power: float) -> Callable[[xr.Dataset], np.ndarray]:
+        return lambda data: np.full(data.age.size, data.age.size**-power)
+
+    shapes = [equal(0.5 if size == "sphere" else 1.0), *[equal(0.5)] * (count - 1)]
+    later = {f"beta{i + 1}": uniform(i) for i in range(1, count)}
+    return later | index_priors(shapes)

@@ -1,0 +1,81 @@
+"""The base of the models with a gamma factor at each age, and the checks of their hyperparameters."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from mortzoo._errors import InputError
+from mortzoo.distributions.prior import Prior, show
+from mortzoo.models.core.evaluation import evaluate_constants
+from mortzoo.models.core.priors import Priors, is_fixed
+from mortzoo.models.portfolio.reference import FittedPopulation
+from mortzoo.models.portfolio.relative import RelativeModel
+
+# Beyond this a factor's prior sd is under 0.0001, and a gamma density starts to lose its digits.
+_LARGEST_NU = 1e8
+_RANGES = {
+    "nu": ("above 0", lambda nu: 0 < nu < np.inf),
+    "rho": ("from 0 to below 1", lambda rho: 0 <= rho < 1),
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FactorModel(RelativeModel):
+    """The portfolio's rate is the reference's times a factor `theta` for each age, the same in every year."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, (allowed, inside) in _RANGES.items():
+            value = self.priors.get(name)
+            if is_fixed(value) and not (isinstance(value, Real) and inside(value)):
+                raise InputError(f"{name} must be one number {allowed}, or a prior, not {value!r}.")
+
+    def factors_at(
+        self, posterior: xr.Dataset, reference: Any, ages: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draws on (chain, draw, age) of the factors at any ages, fitted or not."""
+        raise NotImplementedError
+
+    def hyperprior(self, name: str, default: Prior) -> Any:
+        """The prior that the option `name` stands for: itself if it was given, a number being a fixed one."""
+        given = getattr(self, name)
+        if given is None:
+            return default
+        if name in (self.priors.edited if isinstance(self.priors, Priors) else self.priors or {}):
+            raise InputError(f"{name} is set twice, as {name}= and in `priors`. Keep one.")
+        return Priors({name: default}, {name: given})[name]
+
+    def fixed_value(self, name: str) -> float | None:
+        """The value of a hyperparameter, unless it has a prior."""
+        return float(self.priors[name]) if is_fixed(self.priors[name]) else None
+
+
+def require_rho_below_one(prior: Any) -> None:
+    graph = pm.modelcontext(None)
+    if transform := graph.rvs_to_transforms.get(graph["rho"]):
+        highest = transform.backward(pt.as_tensor(np.float64(30)), *graph["rho"].owner.inputs)
+        if evaluate_constants(graph, highest, otherwise=1) > 1:
+            raise InputError(
+                f"rho must lie below 1, but its prior {show(prior)} allows more. Try Beta or Uniform."
+            )
+
+
+def nu_from_dispersion(reference: Any, ages: np.ndarray, by_age: bool) -> np.ndarray:
+    """One over the posterior mean of the reference's dispersion: one number, or one for each age."""
+    if not (isinstance(reference, FittedPopulation) and "dispersion" in reference.posterior):
+        raise InputError(
+            "nu='dispersion' needs as its reference a fit with likelihood='negbin' or 'negbin_by_age'."
+        )
+    dispersion = reference.posterior["dispersion"].mean(("chain", "draw"))
+    if dispersion.ndim and not by_age:
+        raise InputError("One factor for all ages needs one dispersion: fit with likelihood='negbin'.")
+    if dispersion.ndim:
+        if lacking := sorted(set(ages.tolist()) - set(dispersion.age.values.tolist())):
+            raise InputError(f"The reference has no dispersion at age {lacking[0]}.")
+        dispersion = dispersion.sel(age=ages)
+    return 1 / np.maximum(dispersion.values, 1 / _LARGEST_NU)
