@@ -23,6 +23,11 @@ def warn(message: str, category: type[Warning] = MortzooWarning) -> None:
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)
 
 
+def quietly() -> warnings.catch_warnings:
+    """A context without our own warnings, for work that repeats what was already warned of."""
+    return warnings.catch_warnings(action="ignore", category=MortzooWarning)
+
+
 def require_choice(what: str, given: object, valid: Iterable[str]) -> None:
     """Refuse a name that is not among the valid ones, and list those."""
     names = list(valid)

@@ -130,13 +130,13 @@ def _described(priors: Any) -> dict[str, str]:
     return {name: line.removeprefix(f"{name} ").removeprefix("~ ") for name, line in lines.items()}
 
 
+def option_names(model: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(model) if field.init and field.name != "priors"]
+
+
 def model_parts(model: Any, used: Any = None) -> list[str]:
     """A model's equation, options and priors. `used` is the priors of a fit, with their constants known."""
-    options = [
-        f"{field.name}={getattr(model, field.name)!r}"
-        for field in dataclasses.fields(model)
-        if field.init and field.name != "priors"
-    ]
+    options = [f"{name}={getattr(model, name)!r}" for name in option_names(model)]
     parts = [macros().paragraph(text) for text in [headline(type(model))] if text]
     parts.append(macros().paragraph(", ".join(options), "code"))
     declared, worked_out = _described(model.priors), _described(model.priors if used is None else used)

@@ -10,6 +10,16 @@ import mortzoo as mz
 from mortzoo._errors import InputError
 from mortzoo.cli.fit import read_reference, with_reading_options
 from mortzoo.cli.models import literals, make_model
+from mortzoo.cli.options import (
+    Draws,
+    Quiet,
+    Reference,
+    ReferenceExposures,
+    ReferenceYears,
+    Settings,
+    Tune,
+    takes,
+)
 from mortzoo.cli.output import check_outputs, print_table, save_figure, tell
 from mortzoo.cli.source import read_selection
 
@@ -18,10 +28,6 @@ if TYPE_CHECKING:
 
 _EXAMPLE = "'lee-carter likelihood=poisson drift~Normal(0,0.5)'"
 _OF_THE_FIT = ("method", "jump_off")
-
-
-def _file(text: str) -> Any:
-    return typer.Option(metavar="FILE", help=text)
 
 
 @with_reading_options
@@ -35,41 +41,28 @@ def backtest(
         typer.Option("--data", metavar="FILE", help="Any file that `mortzoo data` reads. Repeatable."),
     ],
     horizon: Annotated[int, typer.Option(help="Years to forecast from each origin.")] = 10,
-    origins: Annotated[
-        str, typer.Option(metavar="N|YEAR,...", help="How many origins, or the last year of each fit.")
-    ] = "3",
+    origins: Annotated[str, takes("N|YEAR,...", "How many origins, or the last year of each fit.")] = "3",
     window: Annotated[int | None, typer.Option(help="Years in each fit. By default, all so far.")] = None,
     by: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="AXIS", help="Split the table by horizon, population, origin or age. Repeatable."
-        ),
+        list[str] | None, takes("AXIS", "Split the table by horizon, population, origin or age. Repeatable.")
     ] = None,
-    plot: Annotated[Path | None, _file("Plot the scores against the horizon here.")] = None,
-    folder: Annotated[
-        Path, typer.Option(metavar="DIR", help="Fits are kept here, and a study resumes from them.")
-    ] = Path("mortzoo-backtest"),
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")
-    ] = None,
+    plot: Annotated[Path | None, takes("FILE", "Plot the scores against the horizon here.")] = None,
+    folder: Annotated[Path, takes("DIR", "Fits are kept here, and a study resumes from them.")] = Path(
+        "mortzoo-backtest"
+    ),
+    scheduler: Annotated[str | None, takes("ADDRESS", "Fit on this Dask cluster.")] = None,
     cores: Annotated[int | None, typer.Option(help="Local fits at once. By default, one a core.")] = None,
-    reference: Annotated[Path | None, _file("A portfolio's population: data, rates or a saved fit.")] = None,
-    reference_exposures: Annotated[Path | None, _file("The reference's exposures, if apart.")] = None,
-    reference_years: Annotated[
-        str | None, typer.Option(metavar="FIRST-LAST", help="The years of the reference to keep.")
-    ] = None,
-    method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="For every model without its own.")
-    ] = None,
-    setting: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option of the method. Repeatable.")
-    ] = None,
-    draws: Annotated[int | None, typer.Option(help="Draws a chain; otherwise enough to converge.")] = None,
-    tune: Annotated[int | None, typer.Option(help="Warm-up steps in each chain.")] = None,
+    reference: Reference = None,
+    reference_exposures: ReferenceExposures = None,
+    reference_years: ReferenceYears = None,
+    method: Annotated[str | None, takes("NAME", "For every model without its own.")] = None,
+    setting: Settings = None,
+    draws: Draws = None,
+    tune: Tune = None,
     chains: Annotated[int | None, typer.Option(help="Chains in each fit, usually 4.")] = None,
     paths: Annotated[int, typer.Option(help="Paths in each forecast.")] = 4000,
     seed: Annotated[int, typer.Option(help="The same seed gives the same study anywhere.")] = 0,
-    quiet: Annotated[bool, typer.Option("--quiet", help="Hide the progress bar.")] = False,
+    quiet: Quiet = False,
     **reading: Any,
 ) -> None:
     """Score the models' forecasts against held-out years. Exits with 1 if some fits failed."""

@@ -8,6 +8,7 @@ import typer
 
 import mortzoo as mz
 from mortzoo._errors import InputError
+from mortzoo.cli.options import takes
 from mortzoo.cli.output import print_table
 
 
@@ -22,12 +23,9 @@ def load_fits(paths: list[Path]) -> dict[str, "mz.Fit"]:
 def compare(
     fits: Annotated[list[Path], typer.Argument(metavar="FIT...", help="Saved fits to the same data.")],
     by: Annotated[
-        str,
-        typer.Option(metavar="CRITERION", help="loo, waic, dic or all; aic or bic for maximum likelihood."),
+        str, takes("CRITERION", "loo, waic, dic or all; aic or bic for maximum likelihood.")
     ] = "loo",
-    refits: Annotated[
-        int, typer.Option(metavar="N", help="Mend LOO where Pareto k is high, with up to N refits a model.")
-    ] = 0,
+    refits: Annotated[int, takes("N", "Mend LOO where Pareto k is high, with up to N refits a model.")] = 0,
 ) -> None:
     """Rank saved fits by LOO or another criterion, best first."""
     print_table(mz.compare(load_fits(fits), by=by, refits=refits, progress=sys.stderr.isatty()))

@@ -31,26 +31,10 @@ def data(
     sheet: source.Sheet = None,
 ) -> None:
     """Read a file and print it as tidy CSV."""
+    given = dict(locals())  # every argument, by the name that `read_any` knows it by
     from mortzoo.data.export import csv_text, tidy_frame  # pandas and xarray would slow down --help
 
-    selection = source.read_any(
-        file,
-        exposures,
-        rates=rates,
-        sex=sex,
-        ages=ages,
-        years=years,
-        population=population,
-        columns=columns,
-        codes=codes,
-        exposure_type=exposure_type,
-        rate_type=rate_type,
-        until=until,
-        decimal=decimal,
-        date_order=date_order,
-        encoding=encoding,
-        sheet=sheet,
-    )
+    selection = source.read_any(**given)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # the locale's encoding may not hold every label
     sys.stdout.write(csv_text(tidy_frame(selection)))

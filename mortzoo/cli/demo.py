@@ -7,12 +7,16 @@ import typer
 
 import mortzoo as mz
 from mortzoo._files import write_atomically
+from mortzoo.cli.options import (
+    Draws,
+    takes,
+)
 from mortzoo.cli.output import check_outputs, intervals, save_figure, tell
 
 
 def demo(
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write.")] = Path("mortzoo-demo"),
-    draws: Annotated[int | None, typer.Option(help="Draws a chain. By default, enough to converge.")] = None,
+    out: Annotated[Path, takes("FOLDER", "Where to write.")] = Path("mortzoo-demo"),
+    draws: Draws = None,
     seed: Annotated[int, typer.Option(help="For the simulated data and the sampler.")] = 1,
 ) -> None:
     """Fit, compare and forecast a simulated population, and write plots and a report."""

@@ -10,6 +10,16 @@ import typer
 import mortzoo as mz
 from mortzoo._errors import InputError
 from mortzoo.cli import data, models
+from mortzoo.cli.options import (
+    Draws,
+    Quiet,
+    Reference,
+    ReferenceExposures,
+    ReferenceYears,
+    Settings,
+    Tune,
+    takes,
+)
 from mortzoo.cli.output import check_outputs, print_table, save_figure, tell
 from mortzoo.cli.source import read_any, read_selection, select
 
@@ -38,39 +48,26 @@ def read_reference(file: Path | None, exposures: Path | None, years: str | None,
 def fit(
     model: Annotated[str, typer.Argument(help="A name from `mortzoo models`.")],
     file: Annotated[Path, typer.Option("--data", metavar="FILE", help="Any file that `mortzoo data` reads.")],
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the fit here.")] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot the parameters here.")] = None,
+    out: Annotated[Path | None, takes("FILE", "Save the fit here.")] = None,
+    plot: Annotated[Path | None, takes("FILE", "Plot the parameters here.")] = None,
     likelihood: models.Likelihood = None,
     constraint: models.Constraint = None,
     option: models.Options = None,
     prior: models.EditedPriors = None,
-    reference: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="A portfolio's population: data, rates or a saved fit."),
-    ] = None,
-    reference_exposures: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The reference's exposures, if in a file of their own."),
-    ] = None,
-    reference_years: Annotated[
-        str | None, typer.Option(metavar="FIRST-LAST", help="Keep these years of the reference.")
-    ] = None,
+    reference: Reference = None,
+    reference_exposures: ReferenceExposures = None,
+    reference_years: ReferenceYears = None,
     method: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME", help="nuts (the usual default), gibbs, exact, laplace, mle, map or moments."
-        ),
+        str | None, takes("NAME", "nuts (the usual default), gibbs, exact, laplace, mle, map or moments.")
     ] = None,
-    setting: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Any option of the method. Repeatable.")
-    ] = None,
-    draws: Annotated[int | None, typer.Option(help="Draws a chain. By default, enough to converge.")] = None,
-    tune: Annotated[int | None, typer.Option(help="Warm-up steps a chain.")] = None,
+    setting: Settings = None,
+    draws: Draws = None,
+    tune: Tune = None,
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
     cores: Annotated[int | None, typer.Option(help="Chains to run at once. By default, one a core.")] = None,
     target_accept: Annotated[float | None, typer.Option(help="NUTS's target acceptance rate.")] = None,
     seed: Annotated[int | None, typer.Option(help="Makes the fit reproducible.")] = None,
-    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress bar.")] = False,
+    quiet: Quiet = False,
     **reading: Any,
 ) -> None:
     """Fit a model and print its parameters with 95% intervals."""

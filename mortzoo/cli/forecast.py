@@ -7,6 +7,7 @@ import typer
 
 import mortzoo as mz
 from mortzoo._errors import InputError, require_choice
+from mortzoo.cli.options import takes
 from mortzoo.cli.output import check_outputs, intervals, print_table, save_figure, tell
 from mortzoo.cli.source import read_selection
 
@@ -16,28 +17,22 @@ _QUANTITIES = ("life-expectancy", "rates", "deaths", "life-table", "annuity")
 def forecast(
     file: Annotated[Path, typer.Argument(metavar="FIT", help="A saved fit.")],
     horizon: Annotated[int, typer.Option(help="Years to forecast.")] = 30,
-    what: Annotated[
-        str, typer.Option(metavar="NAME", help=f"One of {', '.join(_QUANTITIES)}.")
-    ] = "life-expectancy",
+    what: Annotated[str, takes("NAME", f"One of {', '.join(_QUANTITIES)}.")] = "life-expectancy",
     age: Annotated[
         int | None, typer.Option(help="The age to report. By default the youngest, or 65 for an annuity.")
     ] = None,
     kind: Annotated[
-        str | None, typer.Option(metavar="period|cohort", help="By default period, or cohort for an annuity.")
+        str | None, takes("period|cohort", "By default period, or cohort for an annuity.")
     ] = None,
     year: Annotated[int | None, typer.Option(help="The year of a life table. By default the first.")] = None,
     interest: Annotated[float | None, typer.Option(help="An annuity's yearly rate, such as 0.03.")] = None,
-    closure: Annotated[
-        str, typer.Option(metavar="kannisto|constant", help="How rates go on past the last age.")
-    ] = "kannisto",
+    closure: Annotated[str, takes("kannisto|constant", "How rates go on past the last age.")] = "kannisto",
     exposure: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FILE", help="Data whose last year's exposure is held for deaths; by default the fit's."
-        ),
+        takes("FILE", "Data whose last year's exposure is held for deaths; by default the fit's."),
     ] = None,
     seed: Annotated[int | None, typer.Option(help="By default, the fit's own.")] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a fan chart here.")] = None,
+    plot: Annotated[Path | None, takes("FILE", "Draw a fan chart here.")] = None,
 ) -> None:
     """Forecast from a saved fit, and print means, medians and 95% intervals."""
     from mortzoo.data.export import tidy_frame

@@ -8,6 +8,7 @@ import typer
 import mortzoo as mz
 from mortzoo._errors import InputError
 from mortzoo.cli import source
+from mortzoo.cli.options import takes
 from mortzoo.cli.output import check_outputs, print_table, save_figure, tell
 
 if TYPE_CHECKING:
@@ -28,8 +29,7 @@ def loss(
         float | None, typer.Option(help="The loss lattice's spacing in money. By default one is chosen.")
     ] = None,
     level: Annotated[
-        list[float] | None,
-        typer.Option(metavar="P", help="A confidence level; may be repeated. By default 0.95, 0.99, 0.995."),
+        list[float] | None, takes("P", "A confidence level; may be repeated. By default 0.95, 0.99, 0.995.")
     ] = None,
     parameter_risk: Annotated[
         bool, typer.Option("--parameter-risk", help="Add the mixture over posterior draws.")
@@ -42,8 +42,7 @@ def loss(
         ),
     ] = False,
     interest: Annotated[
-        str | None,
-        typer.Option(metavar="RATE", help="For --capital: 0.03, or spot rates by year as 0.02,0.025,0.03."),
+        str | None, takes("RATE", "For --capital: 0.03, or spot rates by year as 0.02,0.025,0.03.")
     ] = None,
     contributions: Annotated[
         bool,
@@ -51,26 +50,19 @@ def loss(
             "--contributions", help="Split the highest level's expected shortfall by group and cause."
         ),
     ] = False,
-    given: Annotated[
-        list[str] | None, typer.Option(metavar="FACTOR=VALUE", help="Fix a cause's factor: cancer=0.75.")
-    ] = None,
+    given: Annotated[list[str] | None, takes("FACTOR=VALUE", "Fix a cause's factor: cancer=0.75.")] = None,
     product: Annotated[
-        str, typer.Option(metavar="insurance|annuity", help="What the policies are, if no column says.")
+        str, takes("insurance|annuity", "What the policies are, if no column says.")
     ] = "insurance",
     closure: Annotated[
-        str, typer.Option(metavar="kannisto|constant", help="For --capital: rates past the last age.")
+        str, takes("kannisto|constant", "For --capital: rates past the last age.")
     ] = "kannisto",
     draws: Annotated[int, typer.Option(help="Posterior draws to use.")] = 2000,
     seed: Annotated[int | None, typer.Option(help="By default, the fit's own.")] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the loss distribution here.")
-    ] = None,
-    columns: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=HEADER", help="Which column is which: amount=Cover.")
-    ] = None,
+    plot: Annotated[Path | None, takes("FILE", "Draw the loss distribution here.")] = None,
+    columns: Annotated[list[str] | None, takes("NAME=HEADER", "Which column is which: amount=Cover.")] = None,
     codes: Annotated[
-        list[str] | None,
-        typer.Option(metavar="CODE=MEANING", help="Codes for sex or product: 1=male,2=female,A=annuity."),
+        list[str] | None, takes("CODE=MEANING", "Codes for sex or product: 1=male,2=female,A=annuity.")
     ] = None,
     decimal: source.Decimal = None,
     encoding: source.Encoding = None,

@@ -1,21 +1,19 @@
 """`mortzoo models`, and how a model is named and set up on the command line."""
 
 import ast
-import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.cli.options import takes
 
 if TYPE_CHECKING:
     from mortzoo.models.core.model import Model
 
-Likelihood = Annotated[
-    str | None, typer.Option(metavar="NAME", help="Such as poisson, negbin or negbin_by_age.")
-]
-Constraint = Annotated[str | None, typer.Option(metavar="NAME", help="Such as sphere or sum.")]
+Likelihood = Annotated[str | None, takes("NAME", "Such as poisson, negbin or negbin_by_age.")]
+Constraint = Annotated[str | None, takes("NAME", "Such as sphere or sum.")]
 Options = Annotated[
     list[str] | None,
     typer.Option("--option", metavar="NAME=VALUE", help="Any option of the model. Repeatable."),
@@ -52,20 +50,17 @@ def literals(flag: str, given: Sequence[str] | None, example: str) -> dict[str, 
     return {name: _literal(text) for name, text in _assignments(flag, given, example).items()}
 
 
-def _option_names(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind) if field.init and field.name != "priors"]
-
-
 def make_model(
     name: str, options: Sequence[str] | None, priors: Sequence[str] | None, **flags: Any
 ) -> "Model":
+    from mortzoo._html import option_names
     from mortzoo.models.registry import model_class
 
     kind = model_class(name)
     chosen = literals("--option", options, "constraint=sum")
     chosen |= {key: value for key, value in flags.items() if value is not None}
     for key in chosen:
-        require_choice(f"option of {name}", key, _option_names(kind))
+        require_choice(f"option of {name}", key, option_names(kind))
     return kind(**chosen, priors=_assignments("--prior", priors, "drift=Normal(0, 0.5)"))
 
 
@@ -77,7 +72,7 @@ def models(
     prior: EditedPriors = None,
 ) -> None:
     """List the models, or show one with its options and priors."""
-    from mortzoo._html import headline
+    from mortzoo._html import headline, option_names
     from mortzoo.models.registry import model_class, zoo
 
     if name is None:
@@ -86,6 +81,6 @@ def models(
         return
     model = make_model(name, option, prior, likelihood=likelihood, constraint=constraint)
     print(f"{name}: {headline(type(model))}\n\nOptions")
-    for key in _option_names(model):
+    for key in option_names(model):
         print(f"  {key} = {getattr(model, key)!r}")
     print("\nPriors", *(f"  {line}" for line in repr(model.priors).splitlines()), sep="\n")

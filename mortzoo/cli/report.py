@@ -7,13 +7,14 @@ import typer
 
 import mortzoo as mz
 from mortzoo.cli.compare import load_fits
+from mortzoo.cli.options import takes
 from mortzoo.cli.output import check_outputs, tell
 
 
 def report(
     fits: Annotated[list[Path], typer.Argument(metavar="FIT...", help="Saved fits.")],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the page.")] = Path("report.html"),
-    title: Annotated[str, typer.Option(metavar="TEXT", help="The page's heading.")] = "Mortality report",
+    out: Annotated[Path, takes("FILE", "Where to write the page.")] = Path("report.html"),
+    title: Annotated[str, takes("TEXT", "The page's heading.")] = "Mortality report",
     horizon: Annotated[int, typer.Option(help="Years to forecast.")] = 30,
     seed: Annotated[int | None, typer.Option(help="By default, each fit's own.")] = None,
 ) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,12 +14,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def _reading(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="Reading", show_default=False)
+def _reading(name: str, metavar: str, text: str, panel: str = "Reading") -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
-def _selecting(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="Selecting", show_default=False)
+_selecting = partial(_reading, panel="Selecting")
 
 
 Exposures = Annotated[Path | None, _reading("--exposures", "FILE", "Exposures, if in a file of their own.")]

@@ -4,16 +4,17 @@ import xarray as xr
 
 from mortzoo._errors import InputError
 from mortzoo.data.assemble import first_cell
+from mortzoo.data.grid import all_causes
 
 
 def initial_exposure(data: xr.Dataset) -> xr.DataArray:
     """The central exposure of the data plus half the deaths from all causes."""
-    return (data["exposure"] + _all_causes(data["deaths"]) / 2).rename("initial_exposure")
+    return (data["exposure"] + all_causes(data["deaths"]) / 2).rename("initial_exposure")
 
 
 def central_exposure(initial: xr.DataArray, deaths: xr.DataArray) -> xr.DataArray:
     """An initial exposure less half the deaths from all causes."""
-    deaths = _all_causes(deaths)
+    deaths = all_causes(deaths)
     central = initial - deaths / 2
     impossible = (central <= 0) & (deaths > 0)
     if impossible.any():
@@ -22,7 +23,3 @@ def central_exposure(initial: xr.DataArray, deaths: xr.DataArray) -> xr.DataArra
             "the initial exposure is no more than half the deaths."
         )
     return central.rename("exposure")
-
-
-def _all_causes(deaths: xr.DataArray) -> xr.DataArray:
-    return deaths.sum("cause", skipna=False) if "cause" in deaths.dims else deaths

@@ -1,6 +1,7 @@
 """Check a selection of data and lay it out as the grid that a model is fitted to."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -112,3 +113,26 @@ def report_dropped(grid: xr.Dataset) -> None:
             f"{dropped:,} of {grid.deaths.size:,} cells are left out of the likelihood: "
             f"{missing:,} missing and {dropped - missing:,} with zero exposure."
         )
+
+
+def age_widths(data: xr.Dataset | xr.DataArray, last: float | None = None) -> np.ndarray:
+    """The width of each age group. With no `age_width`, the last is `last`, or as wide as the one before."""
+    if "age_width" in data.coords:
+        return np.broadcast_to(data["age_width"].values, data["age"].shape).astype(float)
+    steps = np.diff(data["age"].values).astype(float)
+    return np.append(steps, last or (steps[-1] if steps.size else 1))
+
+
+def as_floats(given: Any, refusal: str = "") -> np.ndarray:
+    """What is not numbers is refused in these words and by its type, or without them becomes NaN."""
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        if refusal:
+            raise InputError(f"{refusal}, not {type(given).__name__}.") from None
+        return np.array(np.nan)
+
+
+def all_causes(deaths: xr.DataArray) -> xr.DataArray:
+    """The sum over causes, if there are any. It is missing where a cause is."""
+    return deaths.sum("cause", skipna=False) if "cause" in deaths.dims else deaths

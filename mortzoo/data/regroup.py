@@ -7,6 +7,7 @@ import xarray as xr
 
 from mortzoo._errors import InputError, require_count, warn
 from mortzoo.data.assemble import spans
+from mortzoo.data.grid import age_widths
 
 
 def group_ages(data: xr.Dataset, groups: int | Sequence[int]) -> xr.Dataset:
@@ -49,13 +50,8 @@ def _bounds(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(
             "Grouping ages needs a Dataset with deaths and exposure by age; rates do not add up."
         )
-    ages = data["age"].values
+    ages, widths = data["age"].values, age_widths(data)
     steps = np.diff(ages)
-    widths = (
-        data["age_width"].values
-        if "age_width" in data.coords
-        else np.append(steps, steps[-1:] if len(steps) else 1)
-    )
     if (steps <= 0).any() or (steps != widths[:-1]).any():
         raise InputError("Grouping ages needs ages that rise without gaps.")
     return ages, widths

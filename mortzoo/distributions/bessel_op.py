@@ -5,17 +5,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_type, grad_not_implemented
 from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.bessel import _DEBYE, log_scaled_bessel
-from mortzoo.kernels.kernel import Kernel
+from mortzoo.kernels.kernel import WithSlopes
 
 _COEFFICIENTS = np.array([np.pad(row, (0, len(_DEBYE) - len(row))) for row in _DEBYE])
 _COMPLEX_STEP = 1e-30
 
 
-class ScaledBessel(Kernel):
+class ScaledBessel(WithSlopes):
     sources = ("scaled_bessel.h",)
     function = "scaled_bessel"
     inputs: ClassVar = {"order": ("float64", 1), "x": ("float64", 1), "debye": ("float64", 2)}
@@ -31,20 +30,6 @@ class ScaledBessel(Kernel):
         # Numba, the back end of plain pm.sample, reaches the C through here.
         for cell, value in zip(storage, self.run(*inputs), strict=True):
             cell[0] = value
-
-    def infer_shape(self, *arguments: Any) -> list:
-        return [arguments[-1][1]] * 3
-
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True] * 3, [True] * 3, [False] * 3]
-
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
-        first_only = all(cotangent.type == disconnected_type for cotangent in cotangents[1:])
-        slopes = [
-            cotangents[0] * slope if first_only else grad_not_implemented(self, i, inputs[i])
-            for i, slope in enumerate(outputs[1:])
-        ]
-        return [*slopes, disconnected_type()]
 
 
 def fused_log_scaled_bessel(order: Any, x: Any) -> TensorVariable:

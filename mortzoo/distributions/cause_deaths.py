@@ -9,7 +9,8 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from mortzoo.distributions.deaths import SMALLEST_DISPERSION, Deaths, DeathsRV, _count_terms, _poisson
+from mortzoo.distributions.base import OfFloats, Printed
+from mortzoo.distributions.deaths import SMALLEST_DISPERSION, DeathsRV, _count_terms, _poisson
 from mortzoo.kernels.gamma_ratio import log_gamma_ratio
 
 
@@ -30,9 +31,8 @@ def block_logp(value: Any, log_rate: Any, exposure: Any, variance: Any, given: A
     return cells + mixing(known_count + counts, known_mean + means) - mixing(known_count, known_mean)
 
 
-class SharedFactorDeathsRV(SymbolicRandomVariable):
+class SharedFactorDeathsRV(Printed, SymbolicRandomVariable):
     name = "shared_factor_deaths"
-    _print_name = ("SharedFactorDeaths", "\\operatorname{SharedFactorDeaths}")
 
     @classmethod
     def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
@@ -79,28 +79,20 @@ class SharedFactorDeaths(Continuous):
 
 class RateBinomialDeathsRV(DeathsRV):
     name = "rate_binomial_deaths"
-    extended_signature = "[rng],[size],(),()->[rng],()"
-    _print_name = ("RateBinomialDeaths", "\\operatorname{RateBinomialDeaths}")
 
-    @classmethod
-    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
-        log_rate, exposure = parameters
+    @staticmethod
+    def draw(rng: Any, size: Any, log_rate: Any, exposure: Any) -> tuple[Any, TensorVariable]:
         # Rounding the trials up and thinning the probability keeps the mean of a fractional exposure.
         trials = pt.maximum(pt.ceil(exposure), 1)
         chance = pt.exp(log_rate) * exposure / trials
         return pt.random.binomial(trials.astype("int64"), chance, size=size, rng=rng, return_next_rng=True)
 
 
-class RateBinomialDeaths(Deaths):
+class RateBinomialDeaths(OfFloats):
     """Binomial with the central exposure as its trials and the central rate as its probability."""
 
     rv_type = RateBinomialDeathsRV
     rv_op = RateBinomialDeathsRV.rv_op
-    support_point = Deaths.support_point
-
-    @classmethod
-    def dist(cls, log_rate: Any, exposure: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([log_rate, exposure], **kwargs)
 
     def logp(value: Any, log_rate: Any, exposure: Any) -> TensorVariable:
         ways = pt.gammaln(exposure + 1) - pt.gammaln(value + 1) - pt.gammaln(exposure - value + 1)

@@ -1,16 +1,18 @@
 """Distributions of death counts. They take fractional counts as they are; PyMC's own would truncate them."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters, normal_lcdf
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from mortzoo.distributions.base import OfFloats, Printed
 from mortzoo.kernels.bilinear import FEWEST_DEATHS
 from mortzoo.kernels.gamma_ratio import log_gamma_ratio
 
@@ -20,12 +22,11 @@ LARGEST_MEAN = 1e18
 SMALLEST_DISPERSION = 1e-87
 
 
-class DeathsRV(SymbolicRandomVariable):
+class DeathsRV(Printed, SymbolicRandomVariable):
     """Its parameters are the predictor, the exposure, and the family's own, one value a cell."""
 
-    @classmethod
-    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
-        raise NotImplementedError
+    #: (generator, size, parameters) -> the next generator, and the deaths.
+    draw: ClassVar[Callable[..., tuple[Any, TensorVariable]]]
 
     @classmethod
     def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
@@ -35,12 +36,20 @@ class DeathsRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         shape = pt.add(*inner).shape if rv_size_is_none(size) else size
         state, deaths = cls.draw(rng, shape, *inner)
-        return cls(inputs=[rng, size, *inner], outputs=[state, deaths.astype("float64")])(rng, size, *tensors)
+        signature = f"[rng],[size]{',()' * len(inner)}->[rng],()"
+        op = cls(
+            inputs=[rng, size, *inner],
+            outputs=[state, deaths.astype("float64")],
+            extended_signature=signature,
+        )
+        return op(rng, size, *tensors)
 
 
-class Deaths(Continuous):
-    def support_point(rv: Any, size: Any, predictor: Any, exposure: Any, *rest: Any) -> TensorVariable:
-        return pt.full_like(rv, exposure * pt.exp(predictor))
+@_support_point.register(DeathsRV)
+def _expected(op: Any, rv: Any, rng: Any, size: Any, predictor: Any, exposure: Any, *rest: Any) -> Any:
+    return pt.full_like(
+        rv, exposure * (pt.sigmoid if isinstance(op, BinomialDeathsRV) else pt.exp)(predictor)
+    )
 
 
 def _poisson(rng: Any, size: Any, mean: TensorVariable) -> tuple[Any, TensorVariable]:
@@ -53,23 +62,15 @@ def _count_terms(value: Any, log_rate: Any, exposure: Any) -> TensorVariable:
 
 class PoissonDeathsRV(DeathsRV):
     name = "poisson_deaths"
-    extended_signature = "[rng],[size],(),()->[rng],()"
-    _print_name = ("PoissonDeaths", "\\operatorname{PoissonDeaths}")
 
-    @classmethod
-    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
-        log_rate, exposure = parameters
+    @staticmethod
+    def draw(rng: Any, size: Any, log_rate: Any, exposure: Any) -> tuple[Any, TensorVariable]:
         return _poisson(rng, size, exposure * pt.exp(log_rate))
 
 
-class PoissonDeaths(Deaths):
+class PoissonDeaths(OfFloats):
     rv_type = PoissonDeathsRV
     rv_op = PoissonDeathsRV.rv_op
-    support_point = Deaths.support_point
-
-    @classmethod
-    def dist(cls, log_rate: Any, exposure: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([log_rate, exposure], **kwargs)
 
     def logp(value: Any, log_rate: Any, exposure: Any) -> TensorVariable:
         return _count_terms(value, log_rate, exposure) - exposure * pt.exp(log_rate)
@@ -77,27 +78,21 @@ class PoissonDeaths(Deaths):
 
 class NegativeBinomialDeathsRV(DeathsRV):
     name = "negative_binomial_deaths"
-    extended_signature = "[rng],[size],(),(),()->[rng],()"
-    _print_name = ("NegativeBinomialDeaths", "\\operatorname{NegativeBinomialDeaths}")
 
-    @classmethod
-    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
-        log_rate, exposure, dispersion = parameters
+    @staticmethod
+    def draw(
+        rng: Any, size: Any, log_rate: Any, exposure: Any, dispersion: Any
+    ) -> tuple[Any, TensorVariable]:
         scale = pt.maximum(dispersion, np.float64(SMALLEST_DISPERSION))
         rng, shock = pt.random.gamma(1 / scale, scale=scale, size=size, rng=rng, return_next_rng=True)
         return _poisson(rng, size, exposure * pt.exp(log_rate) * shock)
 
 
-class NegativeBinomialDeaths(Deaths):
+class NegativeBinomialDeaths(OfFloats):
     """Mean μ and variance μ + dispersion·μ², accurate down to a dispersion of zero."""
 
     rv_type = NegativeBinomialDeathsRV
     rv_op = NegativeBinomialDeathsRV.rv_op
-    support_point = Deaths.support_point
-
-    @classmethod
-    def dist(cls, log_rate: Any, exposure: Any, dispersion: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([log_rate, exposure, dispersion], **kwargs)
 
     def logp(value: Any, log_rate: Any, exposure: Any, dispersion: Any) -> TensorVariable:
         size = 1 / pt.maximum(dispersion, np.float64(SMALLEST_DISPERSION))
@@ -108,30 +103,20 @@ class NegativeBinomialDeaths(Deaths):
 
 class BinomialDeathsRV(DeathsRV):
     name = "binomial_deaths"
-    extended_signature = "[rng],[size],(),()->[rng],()"
-    _print_name = ("BinomialDeaths", "\\operatorname{BinomialDeaths}")
 
-    @classmethod
-    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
-        logit, lives = parameters
+    @staticmethod
+    def draw(rng: Any, size: Any, logit: Any, lives: Any) -> tuple[Any, TensorVariable]:
         # Rounding at random keeps the mean of a fractional number of lives.
         rng, nudge = pt.random.uniform(size=size, rng=rng, return_next_rng=True)
         whole = pt.floor(lives + nudge).astype("int64")
         return pt.random.binomial(whole, pt.sigmoid(logit), size=size, rng=rng, return_next_rng=True)
 
 
-class BinomialDeaths(Deaths):
+class BinomialDeaths(OfFloats):
     """Deaths among `lives`, the initial exposure."""
 
     rv_type = BinomialDeathsRV
     rv_op = BinomialDeathsRV.rv_op
-
-    @classmethod
-    def dist(cls, logit: Any, lives: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([logit, lives], **kwargs)
-
-    def support_point(rv: Any, size: Any, predictor: Any, exposure: Any, *rest: Any) -> TensorVariable:
-        return pt.full_like(rv, exposure * pt.sigmoid(predictor))
 
     def logp(value: Any, logit: Any, lives: Any) -> TensorVariable:
         ways = pt.gammaln(lives + 1) - pt.gammaln(value + 1) - pt.gammaln(lives - value + 1)
@@ -140,17 +125,14 @@ class BinomialDeaths(Deaths):
 
 class LogNormalDeathsRV(DeathsRV):
     name = "log_normal_deaths"
-    extended_signature = "[rng],[size],(),(),()->[rng],()"
-    _print_name = ("LogNormalDeaths", "\\operatorname{LogNormalDeaths}")
 
-    @classmethod
-    def draw(cls, rng: Any, size: Any, *parameters: Any) -> tuple[Any, TensorVariable]:
-        log_rate, exposure, noise = parameters
+    @staticmethod
+    def draw(rng: Any, size: Any, log_rate: Any, exposure: Any, noise: Any) -> tuple[Any, TensorVariable]:
         rng, crude = pt.random.lognormal(log_rate, noise, size=size, rng=rng, return_next_rng=True)
         return rng, pt.switch(exposure * crude < FEWEST_DEATHS, 0, exposure * crude)
 
 
-class LogNormalDeaths(Deaths):
+class LogNormalDeaths(OfFloats):
     """Deaths whose log crude rate is normal with sd `noise`, and are recorded as none below a half.
 
     The density is per death, so it stands on the same scale as the probability of a count.
@@ -158,11 +140,6 @@ class LogNormalDeaths(Deaths):
 
     rv_type = LogNormalDeathsRV
     rv_op = LogNormalDeathsRV.rv_op
-    support_point = Deaths.support_point
-
-    @classmethod
-    def dist(cls, log_rate: Any, exposure: Any, noise: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([log_rate, exposure, noise], **kwargs)
 
     def logp(value: Any, log_rate: Any, exposure: Any, noise: Any) -> TensorVariable:
         seen = pt.maximum(value, FEWEST_DEATHS)

@@ -18,6 +18,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from mortzoo._errors import InputError
+from mortzoo.distributions.base import Printed, floats
 from mortzoo.distributions.bessel_op import fused_log_scaled_bessel
 from mortzoo.distributions.knee import KneeTransform
 from mortzoo.kernels.bessel_counts import BesselCounts
@@ -34,9 +35,8 @@ def coupling(nu: Any, correlation: Any) -> Any:
 def step_moments(mean: Any, variance: Any, nu: Any, correlation: Any) -> tuple[Any, Any]:
     """The mean and variance of a factor, from those of one that has this correlation with it."""
     fresh = 1 - correlation
-    return fresh + correlation * mean, correlation**2 * variance + fresh * (
-        fresh + 2 * correlation * mean
-    ) / nu
+    noise = fresh * (fresh + 2 * correlation * mean) / nu
+    return fresh + correlation * mean, correlation**2 * variance + noise
 
 
 def draw_counts(nu: Any, strength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -71,10 +71,10 @@ def either_side(values: Any) -> TensorVariable:
     return pt.concatenate([end, values], axis=-1) + pt.concatenate([values, end], axis=-1)
 
 
-class _ProcessRV(SymbolicRandomVariable):
-    @classmethod
-    def keep(cls, factors: TensorVariable, counts: TensorVariable) -> TensorVariable:
-        raise NotImplementedError
+class _ProcessRV(Printed, SymbolicRandomVariable):
+    """Draws the factors and the counts between them, and keeps one or the other."""
+
+    keeps_counts = False
 
     @classmethod
     def rv_op(cls, nu: Any, rho: Any, gaps: Any, *, size: Any = None, rng: Any = None) -> TensorVariable:
@@ -101,18 +101,13 @@ class _ProcessRV(SymbolicRandomVariable):
             non_sequences=[shape],
             return_updates=False,
         )
-        kept = cls.keep(pt.moveaxis(factors, 0, -1), pt.moveaxis(counts[1:], 0, -1))
+        kept = pt.moveaxis(counts[1:] if cls.keeps_counts else factors, 0, -1)
         return cls(inputs=[rng, size, *inner], outputs=[state, kept])(rng, size, *given)
 
 
-class GammaProcessRV(_ProcessRV):
+class AutoregressiveGammaProcessRV(_ProcessRV):
     name = "autoregressive_gamma"
     extended_signature = "[rng],[size],(),(),(links)->[rng],(factors)"
-    _print_name = ("AutoregressiveGammaProcess", "\\operatorname{AutoregressiveGammaProcess}")
-
-    @classmethod
-    def keep(cls, factors: TensorVariable, counts: TensorVariable) -> TensorVariable:
-        return factors
 
 
 class AutoregressiveGammaProcess(Continuous):
@@ -122,8 +117,8 @@ class AutoregressiveGammaProcess(Continuous):
     next, which is otherwise 1. Arrays of `nu` and `rho` give independent series.
     """
 
-    rv_type = GammaProcessRV
-    rv_op = GammaProcessRV.rv_op
+    rv_type = AutoregressiveGammaProcessRV
+    rv_op = AutoregressiveGammaProcessRV.rv_op
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if kwargs.get("gaps") is None and len(args) < 4:
@@ -139,7 +134,7 @@ class AutoregressiveGammaProcess(Continuous):
             if steps is None:
                 raise InputError("AutoregressiveGammaProcess needs its length: give dims, shape or gaps.")
             gaps = pt.ones(steps)
-        return super().dist(_floats(nu, rho, gaps), **kwargs)
+        return super().dist(floats(nu, rho, gaps), **kwargs)
 
     def support_point(rv: Any, size: Any, nu: Any, rho: Any, gaps: Any) -> TensorVariable:
         batch = pt.add(nu, rho, gaps.sum(axis=-1)).shape if rv_size_is_none(size) else size
@@ -169,19 +164,15 @@ class _VectorKnee(KneeTransform):
         return super().log_jac_det(value).sum(axis=-1)
 
 
-@_default_transform.register(GammaProcessRV)
-def _in_roots(op: GammaProcessRV, rv: TensorVariable) -> _VectorKnee:
+@_default_transform.register(AutoregressiveGammaProcessRV)
+def _in_roots(op: AutoregressiveGammaProcessRV, rv: TensorVariable) -> _VectorKnee:
     return _VectorKnee(np.array(0.04))
 
 
 class LatentCountsRV(_ProcessRV):
     name = "latent_counts"
     extended_signature = "[rng],[size],(),(),(links)->[rng],(links)"
-    _print_name = ("LatentCounts", "\\operatorname{LatentCounts}")
-
-    @classmethod
-    def keep(cls, factors: TensorVariable, counts: TensorVariable) -> TensorVariable:
-        return counts
+    keeps_counts = True
 
 
 class LatentCounts(Discrete):
@@ -192,7 +183,7 @@ class LatentCounts(Discrete):
 
     @classmethod
     def dist(cls, nu: Any, rho: Any, gaps: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist(_floats(nu, rho, gaps), **kwargs)
+        return super().dist(floats(nu, rho, gaps), **kwargs)
 
     def support_point(rv: Any, size: Any, nu: Any, rho: Any, gaps: Any) -> TensorVariable:
         counts = pt.floor(_links(nu, rho, gaps)[1]).astype("int64")
@@ -206,9 +197,3 @@ class LatentCounts(Discrete):
         factors = pt.gammaln(own) - own * pt.log(shape + either_side(b))
         logp = nu * pt.log(nu) - pt.gammaln(nu) + links.sum(axis=-1) + factors.sum(axis=-1)
         return _checked(pt.switch(pt.all(value >= 0, axis=-1), logp, -np.inf), nu, rho, gaps)
-
-
-def _floats(*values: Any) -> list[TensorVariable]:
-    # PyTensor would store a plain 0.5 or 10 in fewer bits, and compute in those.
-    arrays = (value if isinstance(value, TensorVariable) else np.asarray(value, float) for value in values)
-    return [pt.as_tensor(array).astype("float64") for array in arrays]

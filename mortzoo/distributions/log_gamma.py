@@ -9,6 +9,8 @@ from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from mortzoo.distributions.base import Printed
+
 
 def standard_log_gamma(rng: np.random.Generator, shape: Any, size: Any) -> np.ndarray:
     """Logs of Gamma(shape, 1) draws, which stay finite where a small shape underflows the draws themselves."""
@@ -17,11 +19,10 @@ def standard_log_gamma(rng: np.random.Generator, shape: Any, size: Any) -> np.nd
     return np.log(rng.standard_gamma(shape + 1, size)) - rng.standard_exponential(size) / shape
 
 
-class LogGammaRV(RandomVariable):
+class LogGammaRV(Printed, RandomVariable):
     name = "log_gamma"
     signature = "(),()->()"
     dtype = "floatX"
-    _print_name = ("LogGamma", "\\operatorname{LogGamma}")
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, alpha: Any, beta: Any, size: Any) -> np.ndarray:

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import LogTransform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from mortzoo.distributions.base import OfFloats, Printed
 
-class LogNormalChainRV(RandomVariable):
+
+class LogNormalChainRV(Printed, RandomVariable):
     name = "log_normal_chain"
     signature = "(),(),(n)->(n)"
     dtype = "floatX"
-    _print_name = ("LogNormalChain", "\\operatorname{LogNormalChain}")
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, sigma: Any, rho: Any, places: Any, size: Any) -> np.ndarray:
@@ -29,14 +29,10 @@ class LogNormalChainRV(RandomVariable):
         return np.exp(sigma * path - sigma**2 / 2)
 
 
-class LogNormalChain(Continuous):
+class LogNormalChain(OfFloats):
     """log θ + sigma²/2 is normal with sd `sigma`, and has correlation rho^h between `places` that are h apart."""
 
     rv_op = LogNormalChainRV()
-
-    @classmethod
-    def dist(cls, sigma: Any, rho: Any, places: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([pt.as_tensor(v).astype("float64") for v in (sigma, rho, places)], **kwargs)
 
     def support_point(rv: Any, size: Any, sigma: Any, rho: Any, places: Any) -> TensorVariable:
         return pt.ones_like(rv)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import linalg
 
+from mortzoo.distributions.base import OfFloats, Printed
 from mortzoo.distributions.subspace import SubspaceTransform
 
 _LOG_TWO_PI = np.log(2 * np.pi)
@@ -55,7 +55,7 @@ def _conditioned_logp(value: Any, rho: Any, sigma: Any, normals: TensorVariable)
     return check_parameters(logp, sigma > 0, share > 0, msg="sigma > 0, -1 < rho < 1")
 
 
-class _RevertingRV(RandomVariable):
+class _RevertingRV(Printed, RandomVariable):
     dtype = "float64"
 
     @classmethod
@@ -69,13 +69,7 @@ class _RevertingRV(RandomVariable):
         return draw(np.zeros(() if size is None else size), *parameters)
 
 
-class _Reverting(Continuous):
-    @classmethod
-    def dist(cls, rho: Any, sigma: Any, basis: np.ndarray, **kwargs: Any) -> TensorVariable:
-        return super().dist(
-            [pt.as_tensor(value).astype("float64") for value in (rho, sigma, basis)], **kwargs
-        )
-
+class _Reverting(OfFloats):
     def support_point(rv: Any, size: Any, *parameters: Any) -> TensorVariable:
         return pt.zeros_like(rv)
 
@@ -83,7 +77,6 @@ class _Reverting(Continuous):
 class DetrendedARRV(_RevertingRV):
     name = "detrended_ar"
     signature = "(),(),(k,t)->(t)"
-    _print_name = ("DetrendedAR", "\\operatorname{DetrendedAR}")
 
     @classmethod
     def one_draw(cls, rng: np.random.Generator, rho: Any, sigma: Any, basis: np.ndarray) -> np.ndarray:
@@ -112,7 +105,6 @@ def _balance(groups: int, basis: np.ndarray) -> np.ndarray:
 class BalancedARRV(_RevertingRV):
     name = "balanced_ar"
     signature = "(g),(g),(k,t)->(g,t)"
-    _print_name = ("BalancedAR", "\\operatorname{BalancedAR}")
 
     @classmethod
     def one_draw(cls, rng: np.random.Generator, rho: Any, sigma: Any, basis: np.ndarray) -> np.ndarray:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
+
+from mortzoo.distributions.base import OfFloats, Printed
 
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
@@ -45,11 +46,10 @@ def lag_filter_values(series: np.ndarray, above: np.ndarray, below: np.ndarray) 
     return result
 
 
-class ARMARV(RandomVariable):
+class ARMARV(Printed, RandomVariable):
     name = "arma"
     signature = "(t),(),(p),(q),(),()->(t)"
     dtype = "float64"
-    _print_name = ("ARMA", "\\operatorname{ARMA}")
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
@@ -61,17 +61,13 @@ class ARMARV(RandomVariable):
         return np.asarray(mean)[..., None] + deviations[..., 1:]
 
 
-class ARMA(Continuous):
+class ARMA(OfFloats):
     """One series with ar(B)(value − mean) = ma(B) e, where e(t) ~ Normal(shift(t), scale).
 
     The deviation just before the first value is `before`, and all earlier ones are zero.
     """
 
     rv_op = ARMARV()
-
-    @classmethod
-    def dist(cls, *parameters: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([pt.as_tensor(value).astype("float64") for value in parameters], **kwargs)
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> TensorVariable:
         return pt.full_like(rv, parameters[4])

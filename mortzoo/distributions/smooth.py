@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from mortzoo._errors import require_count
+from mortzoo.distributions.base import Printed
 
 
 @cache
@@ -31,9 +32,8 @@ def _precisions(length: int, order: int, sigma: Any, roughness: Any) -> TensorVa
     return 1 / pt.sqr(sigma) + _spectrum(length, order)[0] / pt.sqr(roughness)
 
 
-class SmoothNormalRV(SymbolicRandomVariable):
+class SmoothNormalRV(Printed, SymbolicRandomVariable):
     name = "smooth_normal"
-    _print_name = ("SmoothNormal", "\\operatorname{SmoothNormal}")
     exponentiated = False
 
     def __init__(self, *args: Any, order: int, **kwargs: Any) -> None:
@@ -91,7 +91,6 @@ class SmoothNormal(Continuous):
 
 class SmoothLogNormalRV(SmoothNormalRV):
     name = "smooth_log_normal"
-    _print_name = ("SmoothLogNormal", "\\operatorname{SmoothLogNormal}")
     exponentiated = True
 
 

@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from mortzoo._errors import InputError
+from mortzoo.distributions.base import Printed, floats
 from mortzoo.distributions.bessel import log_scaled_bessel
 from mortzoo.distributions.bessel_op import fused_log_scaled_bessel
 from mortzoo.distributions.sphere import SphereTransform
@@ -27,10 +28,9 @@ def _unit(vector: TensorVariable) -> TensorVariable:
     return vector / pt.sqrt(pt.sqr(vector).sum(axis=-1, keepdims=True))
 
 
-class VonMisesFisherRV(SymbolicRandomVariable):
+class VonMisesFisherRV(Printed, SymbolicRandomVariable):
     name = "von_mises_fisher"
     extended_signature = "[rng],[size],(d),()->[rng],(d)"
-    _print_name = ("VonMisesFisher", "\\operatorname{VonMisesFisher}")
 
     @classmethod
     def rv_op(cls, mu: Any, concentration: Any, *, size: Any = None, rng: Any = None) -> TensorVariable:
@@ -72,7 +72,7 @@ class VonMisesFisher(Continuous):
 
     @classmethod
     def dist(cls, mu: Any, concentration: Any, **kwargs: Any) -> TensorVariable:
-        mu, concentration = (pt.as_tensor(value).astype("float64") for value in _floats(mu, concentration))
+        mu, concentration = floats(mu, concentration)
         if mu.ndim == 0 or mu.type.shape[-1] in (0, 1):
             raise InputError("The mean direction `mu` of VonMisesFisher must be a vector of two or more.")
         return super().dist([mu, concentration], **kwargs)
@@ -97,11 +97,6 @@ class VonMisesFisher(Continuous):
             pt.sqr(mu).sum(axis=-1) > 0,
             msg="concentration >= 0, mu != 0",
         )
-
-
-def _floats(*values: Any) -> list[Any]:
-    symbolic = (TensorVariable, list, tuple)
-    return [value if isinstance(value, symbolic) else np.asarray(value, dtype=float) for value in values]
 
 
 @_default_transform.register(VonMisesFisherRV)

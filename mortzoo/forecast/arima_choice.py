@@ -9,9 +9,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
-from mortzoo.data.grid import usable
-from mortzoo.inference.results.fit import Fit
-from mortzoo.inference.results.point_estimates import central_estimate
+from mortzoo.data.grid import as_floats, usable
+from mortzoo.inference.results.fit import Fit, central_estimate
 from mortzoo.models.core.roles import period_indices
 
 _LEVEL = 0.05
@@ -59,10 +58,7 @@ def _series(index: Any) -> np.ndarray:
             raise InputError("This fit has no single kappa. Give one index, as an array with a value a year.")
         seen = usable(index.data).any([dim for dim in index.data.deaths.dims if dim != "year"])
         index = kappa.where(seen.reindex(year=kappa.year, fill_value=True))
-    try:
-        values = np.squeeze(np.asarray(index, dtype=float))
-    except (TypeError, ValueError):
-        raise InputError(f"The index must be a fit or numbers, not {type(index).__name__}.") from None
+    values = np.squeeze(as_floats(index, "The index must be a fit or numbers"))
     if values.ndim != 1 or np.isinf(values).any():
         raise InputError(f"The index must be one finite value a year, and this has shape {values.shape}.")
     return values
@@ -76,8 +72,7 @@ def _fitted(changes: np.ndarray, order: tuple[int, int, int], lags: int) -> dict
     (p, _, q), known = order, ~np.isnan(changes)
     # The search depends on the units, which a constraint on beta sets at will.
     centre, scale = np.nanmean(changes), np.nanstd(changes)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         try:
             model = ARIMA((changes - centre) / scale, order=(p, 0, q), trend="c")
             result = model.fit(method_kwargs={"maxiter": 300}, cov_type="none")

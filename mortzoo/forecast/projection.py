@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mortzoo._errors import InputError, checked_seed, require_choice, require_count, warn
-from mortzoo.data.grid import refuse_cells
+from mortzoo.data.grid import as_floats, refuse_cells
 from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.models.core.evaluation import check_size, evaluate, flat_draws, labelled
 
@@ -103,10 +103,7 @@ def future_exposure(exposure: Any, rate: xr.DataArray) -> xr.DataArray:
     if isinstance(exposure, pd.Series):
         exposure = xr.DataArray(exposure.to_numpy(), coords={"age": exposure.index.to_numpy()}, dims="age")
     if not isinstance(exposure, xr.DataArray):
-        try:
-            values = np.asarray(exposure, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(f"The exposure must be numbers, not {type(exposure).__name__}.") from None
+        values = as_floats(exposure, "The exposure must be numbers")
         exposure = xr.DataArray(values, dims=("age", "year")[: values.ndim] if values.ndim < 3 else None)
     exposure = exposure.reset_coords(drop=True)
     for dim in exposure.dims:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
+from mortzoo.data.grid import age_widths
 from mortzoo.distributions.lifetime import Schedule
 from mortzoo.forecast.closure import (
     CLOSURES,
@@ -48,13 +49,8 @@ def require_rates(rate: object, what: str = "rate") -> xr.DataArray:
 
 def age_groups(rate: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """Lower bounds and widths. With no `age_width`, the last group is as wide as the one before."""
-    age = rate["age"].values.astype(int)
-    steps = np.diff(age).astype(float)
-    if "age_width" in rate.coords:
-        width = np.broadcast_to(rate["age_width"].values, age.shape).astype(float)
-    else:
-        width = np.append(steps, steps[-1] if len(steps) else 1.0)
-    if (gaps := np.flatnonzero(steps != width[:-1])).size:
+    age, width = rate["age"].values.astype(int), age_widths(rate)
+    if (gaps := np.flatnonzero(np.diff(age) != width[:-1])).size:
         raise InputError(
             f"A life table needs every age, but the group at {age[gaps[0]]} has width {width[gaps[0]]:g} "
             f"and the next starts at {age[gaps[0] + 1]}."

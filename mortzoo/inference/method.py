@@ -25,8 +25,8 @@ NUTS_TARGETS = (0.85, 0.95, 0.99, 0.998)
 
 
 @dataclass(frozen=True)
-class Job:
-    model: Model
+class Job[Kind: Model]:
+    model: Kind
     data: xr.Dataset
     reference: Any
     seed: np.random.SeedSequence

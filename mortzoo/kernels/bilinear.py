@@ -1,21 +1,19 @@
 """Log-bilinear likelihoods and their gradients, each fused into one Op."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from pytensor.gradient import disconnected_type, grad_not_implemented
 from scipy import special
 
 from mortzoo.kernels.gamma_ratio import digamma_difference, log_gamma_ratio
-from mortzoo.kernels.kernel import Kernel
+from mortzoo.kernels.kernel import Kernel, WithSlopes
 
 #: The normal likelihood knows of a smaller count only that it is below this.
 FEWEST_DEATHS = 0.5
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
 
-class BilinearLikelihood(Kernel):
+class BilinearLikelihood(WithSlopes):
     """The log likelihood of a grid with predictor level[x] + Σ rows[k, x]·columns[k, t] + table[index[x, t]].
 
     `index` may be empty. `log_parameter` is the family's own parameter: one value, or one a row. Cells
@@ -61,19 +59,6 @@ class BilinearLikelihood(Kernel):
         by_table = np.bincount(index.ravel(), residual.ravel()[: index.size], minlength=table.size)
         by_parameter = slope.reshape(log_parameter.size, -1).sum(axis=1)
         return logp.sum(), residual.sum(axis=1), columns @ residual.T, rows @ residual, by_table, by_parameter
-
-    def infer_shape(self, *arguments: Any) -> list:
-        return [(), *arguments[-1][:5]]
-
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[position < 5] * len(node.outputs) for position in range(len(node.inputs))]
-
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
-        if any(cotangent.type != disconnected_type for cotangent in cotangents[1:]):
-            slopes = [grad_not_implemented(self, i, inputs[i], "only first derivatives") for i in range(5)]
-        else:
-            slopes = [cotangents[0] * slope for slope in outputs[1:]]
-        return [*slopes, *(disconnected_type() for _ in inputs[5:])]
 
 
 class CellDensities(Kernel):

@@ -1,14 +1,12 @@
 """The likelihood of deaths by cause and its gradient, fused into one Op."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from pytensor.gradient import disconnected_type, grad_not_implemented
 from scipy import special
 
 from mortzoo.kernels.bilinear import NegativeBinomialBilinear
-from mortzoo.kernels.kernel import Kernel
+from mortzoo.kernels.kernel import WithSlopes
 
 _DIFFERENTIABLE = {"predictor": 2, "level": 2, "slope": 2, "time": 2, "log_factor": 2, "log_variance": 1}
 
@@ -18,7 +16,7 @@ def laplace_log_cdf(x: Any, xp: Any = np) -> Any:
     return xp.where(x < 0, x - np.log(2), xp.log1p(-xp.exp(-xp.where(x < 0, 0, x)) / 2))
 
 
-class CauseLikelihood(Kernel):
+class CauseLikelihood(WithSlopes):
     """The log likelihood of Poisson deaths on (group, cause, year), less its `constant`.
 
     Their mean is exposure × F(predictor[g, t]) × softmax(level[g, k] + slope[g, k]·time[k, t]) × a factor.
@@ -78,17 +76,3 @@ class CauseLikelihood(Kernel):
             by_factor,
             np.where(log_variance <= -200, 0, by_variance.sum(axis=1)),
         )
-
-    def infer_shape(self, *arguments: Any) -> list:
-        return [(), *arguments[-1][: len(_DIFFERENTIABLE)]]
-
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[name in _DIFFERENTIABLE] * len(node.outputs) for name in self.inputs]
-
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
-        of_logp_alone = all(cotangent.type == disconnected_type for cotangent in cotangents[1:])
-        slopes = [
-            cotangents[0] * slope if of_logp_alone else grad_not_implemented(self, i, inputs[i])
-            for i, slope in enumerate(outputs[1:])
-        ]
-        return slopes + [disconnected_type() for _ in inputs[len(slopes) :]]

@@ -11,6 +11,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
+from pytensor.gradient import disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.c.op import COp
 
@@ -132,3 +133,24 @@ class Kernel(COp):
 def _compiled(kernel: Kernel) -> Any:
     inputs = [pt.tensor(dtype=dtype, shape=(None,) * ndim) for dtype, ndim in kernel.inputs.values()]
     return pytensor.function(inputs, kernel(*inputs, return_list=True), mode=Mode("c", None))
+
+
+class WithSlopes(Kernel):
+    """Its outputs are a value, and then that value's slope in each of the first few inputs."""
+
+    def infer_shape(self, *arguments: Any) -> list:
+        slopes = arguments[-1][: len(self.outputs) - 1]
+        return [slopes[0] if next(iter(self.outputs.values()))[1] else (), *slopes]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [
+            [position < len(node.outputs) - 1] * len(node.outputs) for position in range(len(node.inputs))
+        ]
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+        of_value_alone = all(cotangent.type == disconnected_type for cotangent in cotangents[1:])
+        slopes = [
+            cotangents[0] * slope if of_value_alone else grad_not_implemented(self, i, inputs[i])
+            for i, slope in enumerate(outputs[1:])
+        ]
+        return slopes + [disconnected_type() for _ in inputs[len(slopes) :]]

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -15,7 +14,7 @@ from mortzoo.inference.causes.factors import require_cause_fit
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.causes.cause_of_death import CauseOfDeath
 from mortzoo.models.causes.projection import rates_and_weights
-from mortzoo.plots.fans import draw_fan, new_axes, plain
+from mortzoo.plots.fans import draw_fan, panels, plain
 from mortzoo.plots.report.findings import FORECAST_FIGURES, PARAMETER_FIGURES, Subject
 from mortzoo.plots.report.parts import picture
 from mortzoo.ppc.checks.causes import some_draws
@@ -106,9 +105,9 @@ def _check_forecast(fit: Fit, future: Any, name: str) -> None:
 
 def _panels(names: Any) -> tuple[Figure, list[Axes]]:
     columns = min(len(names), 3 if len(names) in (5, 6, 9) else 4)
-    rows = -(-len(names) // columns)
-    figure = plt.figure(figsize=(max(3.1 * columns, 6), max(2.3 * rows + 0.6, 3.6)), layout="constrained")
-    axes = [new_axes(figure.add_subplot(rows, columns, number + 1)) for number in range(len(names))]
+    figure, axes = panels(
+        len(names), columns, lambda rows: (max(3.1 * columns, 6), max(2.3 * rows + 0.6, 3.6))
+    )
     for name, ax in zip(names, axes, strict=True):
         ax.set_title(plain(name), fontsize="medium")
     return figure, axes

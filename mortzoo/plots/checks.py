@@ -12,7 +12,7 @@ from scipy import stats
 
 from mortzoo._errors import InputError
 from mortzoo.inference.results.fit import Fit
-from mortzoo.models.components.cohorts import band_width
+from mortzoo.models.components.cohorts import finite_widths
 from mortzoo.plots.fans import figure_of, new_axes, plain
 from mortzoo.ppc.checks.pit import loo_pit
 from mortzoo.ppc.checks.residuals import KINDS, residuals
@@ -63,8 +63,7 @@ def _panels(count: int) -> list[Axes]:
 def _age_rows(grid: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """The edges of the age groups and a row for each, with an empty row in any gap between groups."""
     ages = grid.age.values
-    widths = grid.age_width.values if "age_width" in grid.coords else np.append(np.diff(ages), np.inf)
-    edges = np.union1d(ages, ages + np.where(np.isfinite(widths), widths, band_width(ages)))
+    edges = np.union1d(ages, ages + finite_widths(grid))
     rows = np.full((edges.size - 1, grid.year.size), np.nan)
     rows[np.searchsorted(edges, ages)] = grid.values.reshape(ages.size, -1)
     return edges - 0.5 * np.all(np.diff(edges) == 1), rows

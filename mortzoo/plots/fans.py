@@ -1,6 +1,6 @@
 """Fan charts: the median and central intervals of draws along an axis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -26,6 +26,13 @@ def new_axes(ax: Axes | None) -> Axes:
     ax = ax or plt.subplots(figsize=(7.5, 4.5), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(count: int, columns: int, size: Callable[[int], tuple[float, float]]) -> tuple[Figure, list[Axes]]:
+    """A figure of so many panels. `size` gives its inches from the number of rows."""
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=size(rows), layout="constrained")
+    return figure, [new_axes(figure.add_subplot(rows, columns, number + 1)) for number in range(count)]
 
 
 def figure_of(ax: Axes) -> Figure:

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from numpy.typing import ArrayLike
 
 from mortzoo._errors import InputError
+from mortzoo.plots.fans import figure_of, new_axes
 from mortzoo.risk.loss.lattice import round_up
 from mortzoo.risk.loss.law import LossLaw, levels
 
@@ -22,8 +23,7 @@ def plot_loss(law: LossLaw, quantiles: ArrayLike = (0.5, 0.95, 0.995), ax: Axes 
     if not isinstance(law, LossLaw):
         raise InputError(f"plot_loss needs the result of loss_distribution, not {type(law).__name__}.")
     marked = np.sort(levels(quantiles), axis=None)
-    if ax is None:
-        ax = plt.subplots(figsize=(7.5, 4.2), layout="constrained")[1]
+    ax = new_axes(ax or plt.subplots(figsize=(7.5, 4.2), layout="constrained")[1])
 
     heights, edges = _bars(law, marked)
     ax.stairs(heights, edges, fill=True, color="C0", alpha=0.45)
@@ -35,11 +35,8 @@ def plot_loss(law: LossLaw, quantiles: ArrayLike = (0.5, 0.95, 0.995), ax: Axes 
     ax.set(xlabel="Loss", ylabel=f"Probability per band of {_money(edges[1] - edges[0])}")
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
-    ax.spines[["top", "right"]].set_visible(False)
     ax.legend(loc="upper right", framealpha=1)
-    figure = ax.figure.figure
-    assert isinstance(figure, Figure)
-    return figure
+    return figure_of(ax)
 
 
 def _bars(law: LossLaw, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

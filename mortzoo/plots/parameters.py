@@ -2,7 +2,6 @@
 
 from itertools import product
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mortzoo.inference.results.fit import Fit
-from mortzoo.plots.fans import draw_fan, new_axes, plain
+from mortzoo.plots.fans import draw_fan, panels, plain
 
 _RUNNING_AXES = ("year", "cohort", "age")
 _MOST_NAMED_LINES = 8
@@ -25,10 +24,8 @@ def plot_parameters(fit: Fit, names: list[str] | None = None) -> Figure:
         else fit._known(names)
     )
     columns = min(3, len(shown))
-    rows = -(-len(shown) // columns)
-    figure = plt.figure(figsize=(3.6 * columns, 2.9 * rows + 0.3), layout="constrained")
-    for number, name in enumerate(shown):
-        ax = new_axes(figure.add_subplot(rows, columns, number + 1))
+    figure, axes = panels(len(shown), columns, lambda rows: (3.6 * columns, 2.9 * rows + 0.3))
+    for name, ax in zip(shown, axes, strict=True):
         _panel(ax, posterior[name])
         ax.set_title(plain(name))
     figure.suptitle(f"{type(fit.model).__name__}: medians and 95% intervals")

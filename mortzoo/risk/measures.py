@@ -1,19 +1,22 @@
 """Value at risk and expected shortfall of a law on finitely many points: a lattice, or weighted draws."""
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mortzoo._errors import InputError
+from mortzoo.data.grid import as_floats
 
 
-def require_levels(p: ArrayLike) -> np.ndarray:
-    levels = np.asarray(p, dtype=float)
-    if not ((levels > 0) & (levels < 1)).all():
-        raise InputError(f"p must lie strictly between 0 and 1, such as 0.995, not {p!r}.")
-    return levels
+def require_levels(p: ArrayLike, least_tail: float = 0) -> np.ndarray:
+    """Check one or more confidence levels, which must leave at least this much probability above them."""
+    level = as_floats(p)
+    if not ((level > 0) & (level < 1) & (level <= 1 - least_tail)).all():
+        top = f"at most 1 - {least_tail:g}" if least_tail else "below 1"
+        raise InputError(f"p must be a probability above 0 and {top}, like 0.995; got {p!r}.")
+    return level
 
 
 def survival(pmf: np.ndarray) -> np.ndarray:
@@ -24,33 +27,30 @@ def survival(pmf: np.ndarray) -> np.ndarray:
 
 
 class DiscreteLaw:
-    """A subclass has `_chances`, the probabilities of its points in rising order, and says where those lie."""
+    """A subclass has `_chances`, the probabilities of its points in rising order, and says where those lie.
+
+    `_SLACK` is the relative rounding error in their sums: a level that equals P(S ≤ x) but for that gives x.
+    """
 
     _chances: np.ndarray
-    #: The relative rounding error in a sum of `_chances`. A level that equals P(S ≤ x) but for that gives x.
-    _SLACK: ClassVar[float] = 1e-13
-    _levels = staticmethod(require_levels)
+    _LEAST_TAIL, _SLACK = 0.0, 1e-13
+    _scalar: type = np.float64
 
     def quantile(self, p: ArrayLike) -> Any:
         """Value at risk: the least loss x with P(S ≤ x) ≥ p. ``p`` may be an array."""
-        return self._returned(self._loss(self._point(self._levels(p))))
+        loss = self._loss(self._point(require_levels(p, self._LEAST_TAIL)))
+        return loss if np.ndim(loss) else self._scalar(loss)
 
     def expected_shortfall(self, p: ArrayLike) -> Any:
         """The mean of the worst 1 − p of outcomes: VaR + E[(S − VaR)⁺] / (1 − p). ``p`` may be an array."""
-        point = self._point(level := self._levels(p))
-        excess = np.reshape([*map(self._excess, point.flat)], point.shape)
-        return self._returned(self._loss(point) + excess / (1 - level))
+        point = self._point(level := require_levels(p, self._LEAST_TAIL))
+        tails = (self._loss(np.arange(start, len(self._chances))) for start in point.flat)
+        excess = [self._chances[-len(tail) :] @ (tail - tail[0]) for tail in tails]
+        loss = self._loss(point) + np.reshape(excess, point.shape) / (1 - level)
+        return loss if np.ndim(loss) else self._scalar(loss)
 
     def _loss(self, point: np.ndarray) -> np.ndarray:
         raise NotImplementedError
-
-    def _excess(self, point: int) -> float:
-        """E[(S − x)⁺] at a point x."""
-        raise NotImplementedError
-
-    @staticmethod
-    def _returned(values: np.ndarray) -> Any:
-        return values
 
     @cached_property
     def _survival(self) -> np.ndarray:
@@ -58,12 +58,11 @@ class DiscreteLaw:
 
     def _point(self, level: np.ndarray) -> np.ndarray:
         # Each tail is summed from its own end, where the terms are small.
-        point = len(self._chances) - np.searchsorted(
-            self._survival[::-1], (1 - level) * (1 + self._SLACK), "right"
-        )
+        point = np.searchsorted(self._survival[::-1], (1 - level) * (1 + self._SLACK), "right")
+        point = len(self._chances) - point
         if (level < 0.5).any():
             point = np.where(
-                level < 0.5, np.searchsorted(np.cumsum(self._chances), level * (1 - self._SLACK)), point
+                level < 0.5, self._chances.cumsum().searchsorted(level * (1 - self._SLACK)), point
             )
         return np.asarray(point)
 
@@ -87,9 +86,6 @@ class SampledLaw(DiscreteLaw):
 
     def _loss(self, point: np.ndarray) -> np.ndarray:
         return self._values[point]
-
-    def _excess(self, point: int) -> float:
-        return self._survival[point:-1] @ np.diff(self._values[point:])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={self._mean:.6g}, sd={self._variance**0.5:.6g})"

@@ -13,7 +13,7 @@ from mortzoo.inference.geometry.scale_effects import Transport
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.kernels.transport import TransportForward
 from mortzoo.models.core.evaluation import numpy_function
-from mortzoo.models.core.graph import axis
+from mortzoo.models.core.notes import axis
 from tests.support import numerical_gradient
 
 

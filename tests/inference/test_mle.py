@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import mortzoo as mz
 from mortzoo.models.components.bilinear_estimate import poisson_lee_carter
-from mortzoo.models.core.graph import axis
+from mortzoo.models.core.notes import axis
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*left out of the likelihood")
 

@@ -1,6 +1,5 @@
 """Point estimates of the cause-of-death model: matching of moments, maximum likelihood and the joint mode."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.traversal import ancestors
 from scipy import optimize, special
 
-from mortzoo._errors import InputError, MortzooWarning, require_flag, warn
+from mortzoo._errors import InputError, quietly, require_flag, warn
 from mortzoo.distributions.prior import Prior
 from mortzoo.inference.causes.factors import expected_deaths
 from mortzoo.inference.compiler.density import Density
@@ -41,9 +40,9 @@ _MAX_ROUNDS = 50
 
 
 @serves("moments", CauseOfDeath)
-def moments(job: Job) -> Estimate:
+def moments(job: Job[CauseOfDeath]) -> Estimate:
     """Regressions of crude rates on the trends, and the factors' variances from the spread of the weights."""
-    model, layout = _model_and_layout(job)
+    model, layout = job.model, job.model.layout(job.data)
     point = _regressed(job)
     if _estimates_sd(job):
         expected = expected_deaths(model, point, job.data)[0]
@@ -52,9 +51,9 @@ def moments(job: Job) -> Estimate:
 
 
 @serves("mle", CauseOfDeath)
-def mle(job: Job) -> Estimate:
+def mle(job: Job[CauseOfDeath]) -> Estimate:
     """The maximum of the likelihood with the factors integrated out. Priors count only if they fix or bound."""
-    model, layout = _model_and_layout(job)
+    model, layout = job.model, job.model.layout(job.data)
     if model.smoothing:
         raise InputError("Smoothing is a prior, which maximum likelihood ignores. Use method='map'.")
     graph = _rebuilt(job, integrated=True, flat_sd=_estimates_sd(job))
@@ -86,13 +85,13 @@ def mle(job: Job) -> Estimate:
 
 
 @serves("map", CauseOfDeath)
-def maximum_a_posteriori(job: Job, *, approximate: bool = False) -> Estimate:
+def maximum_a_posteriori(job: Job[CauseOfDeath], *, approximate: bool = False) -> Estimate:
     """The joint mode of the parameters and the factors, equations 7 and 8 of the paper, so flat in `risk_sd`.
 
     With `approximate`, equations 10 and 11 give the factors and their sd from the matching of moments.
     """
     require_flag("approximate", approximate)
-    model, layout = _model_and_layout(job)
+    model, layout = job.model, job.model.layout(job.data)
     if not approximate:
         return _joint_mode(job)
     point = _regressed(job)
@@ -102,9 +101,9 @@ def maximum_a_posteriori(job: Job, *, approximate: bool = False) -> Estimate:
     return _estimate(point, "Estimated by the approximations to the joint mode.")
 
 
-def _joint_mode(job: Job) -> Estimate:
+def _joint_mode(job: Job[CauseOfDeath]) -> Estimate:
     """Alternate between Newton's method at fixed sds, and equations 7 and 8 at fixed expected deaths."""
-    model, layout = _model_and_layout(job)
+    model, layout = job.model, job.model.layout(job.data)
     start = model.start_values(job.data)
     # The joint mode of a prior's own scale lies in a funnel, so that is held at its marginal mode.
     integrated = job.graph if model.integrated else _rebuilt(job, integrated=True)
@@ -191,9 +190,9 @@ def _matched_sd(layout: CauseLayout, expected: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(excess[:, 0], 0))
 
 
-def _regressed(job: Job) -> xr.Dataset:
+def _regressed(job: Job[CauseOfDeath]) -> xr.Dataset:
     """The regression estimates. A free parameter of a trend stays at the centre of its prior."""
-    model, layout = _model_and_layout(job)
+    model, layout = job.model, job.model.layout(job.data)
     if model.cohort or model.smoothing:
         raise InputError("Matching of moments takes no cohort effect or smoothing. Use method='map'.")
     free = job.graph.free_RVs
@@ -208,7 +207,7 @@ def _regressed(job: Job) -> xr.Dataset:
     return _with_values(job, draws, **regressions(layout, *times))
 
 
-def _with_values(job: Job, draws: dict[str, np.ndarray], **values: np.ndarray) -> xr.Dataset:
+def _with_values(job: Job[CauseOfDeath], draws: dict[str, np.ndarray], **values: np.ndarray) -> xr.Dataset:
     """One draw with other values of those variables that are free, and what follows from them."""
     graph = job.graph
     free = [rv.name for rv in graph.free_RVs if rv.name != "risk_factor_raw"]
@@ -219,8 +218,10 @@ def _with_values(job: Job, draws: dict[str, np.ndarray], **values: np.ndarray) -
     return posterior_dataset(graph, {name: value[None] for name, value in draws.items()})
 
 
-def _with_factors(job: Job, point: xr.Dataset, factor: np.ndarray, sd: np.ndarray) -> xr.Dataset:
-    _, layout = _model_and_layout(job)
+def _with_factors(
+    job: Job[CauseOfDeath], point: xr.Dataset, factor: np.ndarray, sd: np.ndarray
+) -> xr.Dataset:
+    layout = job.model.layout(job.data)
     point = _with_values(job, flat_draws(point), risk_sd_raw=sd)
     values = layout.by_cause(factor, otherwise=1.0)[None, None]
     point = point.assign(risk_factor=(("chain", "draw", "cause", "year"), values))
@@ -245,24 +246,18 @@ def _hyperparameters(graph: pm.Model) -> list[str]:
     return [rv.name for rv in graph.free_RVs if rv in parents]
 
 
-def _rebuilt(job: Job, *, integrated: bool, flat_sd: bool = False) -> pm.Model:
+def _rebuilt(job: Job[CauseOfDeath], *, integrated: bool, flat_sd: bool = False) -> pm.Model:
     """A graph of our own in the chosen form. The job's graph tells of any cells that are left out."""
-    model, _ = _model_and_layout(job)
+    model = job.model
     assert job.graph is not None
     if flat_sd:
         model = replace(model, priors=edited_priors(model) | {"risk_sd": Prior("HalfFlat")})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MortzooWarning)
+    with quietly():
         return replace(model, integrated=integrated).build(job.data)
 
 
-def _estimates_sd(job: Job) -> bool:
+def _estimates_sd(job: Job[CauseOfDeath]) -> bool:
     return "risk_sd_raw" in job.graph.named_vars and not is_fixed(job.model.priors["risk_sd"])
-
-
-def _model_and_layout(job: Job) -> tuple[CauseOfDeath, CauseLayout]:
-    assert isinstance(job.model, CauseOfDeath)
-    return job.model, job.model.layout(job.data)
 
 
 def _estimate(point: xr.Dataset, message: str, settled: bool = True) -> Estimate:

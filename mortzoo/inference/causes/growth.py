@@ -1,12 +1,11 @@
 """How fast the risk factors widen in a forecast, estimated from forecasts made within the data."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
 
-from mortzoo._errors import InputError, MortzooWarning, warn
+from mortzoo._errors import InputError, quietly, warn
 from mortzoo.data.grid import usable
 from mortzoo.distributions.deaths import SMALLEST_DISPERSION
 from mortzoo.inference.causes.estimators import mle
@@ -20,14 +19,13 @@ _SHORTEST_FIT, _SHORTEST_FORECAST, _ORIGINS = 8, 3, 4
 _CANDIDATES = np.append(0, np.geomspace(1e-3, 20, 60))
 
 
-def estimate_growth(job: Job) -> tuple[float, dict[str, float]]:
+def estimate_growth(job: Job[CauseOfDeath]) -> tuple[float, dict[str, float]]:
     """d from all the forecasts together, and from each by the last year of its fit.
 
     The model is fitted by maximum likelihood up to each of a few years in the second half of the data.
     d then maximises the likelihood of the later years, with every other parameter held.
     """
     model, data = job.model, job.data
-    assert isinstance(model, CauseOfDeath)
     if not model.layout(data).factors:
         raise InputError("variance_growth widens the risk factors, and there are none. Try factors='common'.")
     years = data.year.values[usable(data).any([dim for dim in data.dims if dim != "year"]).values]
@@ -47,14 +45,13 @@ def estimate_growth(job: Job) -> tuple[float, dict[str, float]]:
     return growth, {origin: best_growth(*forecast) for origin, forecast in forecasts.items()}
 
 
-def _forecast(job: Job, model: CauseOfDeath, origin: int) -> list[np.ndarray]:
+def _forecast(job: Job[CauseOfDeath], model: CauseOfDeath, origin: int) -> list[np.ndarray]:
     """Observed and expected deaths, the sd and the years ahead, on (factor, year) after the origin."""
     past, years = job.data.sel(year=slice(None, origin)), job.data.year.values
     # Without a prior, a short run of years cannot pin down cohorts, and smoothing has no say.
     priors = {name: p for name, p in edited_priors(model).items() if name != "gamma"}
     plain = replace(model, smoothing=None, cohort=False, priors=priors)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MortzooWarning)  # cells that are left out have been told of
+    with quietly():  # cells that are left out have been told of
         point = mle(replace(job, model=plain, data=past)).groups["posterior"]
     layout = plain.layout(job.data)
     counts = map(layout.by_factor, (layout.deaths, expected_deaths(plain, point, job.data)[0]))

@@ -73,9 +73,7 @@ class Density:
             raise self._refusal() or InputError("The gradient is not finite at the centre of the priors.")
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        self.program.x[:] = x
-        self.program.run()
-        logp, gradient = self.program.outputs
+        logp, gradient = self.program(x)
         return float(logp), gradient
 
     def scales(self) -> np.ndarray:

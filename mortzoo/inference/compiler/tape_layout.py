@@ -97,6 +97,12 @@ class Program:
         for step in self._steps:
             step()
 
+    def __call__(self, x: np.ndarray) -> list[np.ndarray]:
+        """The outputs with the start of `x` set to these values. The next run overwrites them."""
+        self.x[: len(x)] = x
+        self.run()
+        return self.outputs
+
 
 def _view(memory: np.ndarray, addresses: np.ndarray) -> np.ndarray:
     start = addresses.flat[0] if addresses.size else 0

@@ -15,8 +15,7 @@ from mortzoo.inference.geometry.loadings import weigh_loadings
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.inference.method import Job
 from mortzoo.models.core.evaluation import check_size
-from mortzoo.models.core.graph import replace_transform
-from mortzoo.models.core.notes import notes
+from mortzoo.models.core.notes import notes, replace_transform
 
 
 def whitened_posterior(job: Job) -> Whitened:

@@ -18,8 +18,7 @@ from pytensor.tensor import TensorVariable
 from mortzoo.data.grid import usable
 from mortzoo.distributions.sphere import PolarTransform, SphereTransform
 from mortzoo.inference.compiler.density import Change, Density
-from mortzoo.models.core.graph import replace_transform
-from mortzoo.models.core.notes import notes
+from mortzoo.models.core.notes import notes, replace_transform
 from mortzoo.models.core.roles import loadings, role
 
 _TYPICAL_DISPERSION = 0.002

@@ -5,6 +5,7 @@ import xarray as xr
 from scipy.optimize import elementwise
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.data.grid import age_widths
 from mortzoo.distributions.lifetime import years_lived
 from mortzoo.inference.mle.counts import Refit, Sample
 
@@ -18,8 +19,7 @@ def refitter(data: xr.Dataset, target: str, age: int | None) -> Refit:
     if age is not None and age not in ages.tolist():
         raise InputError(f"refit_age must be one of the fitted ages, {ages[0]} to {ages[-1]}, not {age!r}.")
     rows = slice(0 if age is None else ages.tolist().index(age), None)
-    gaps = np.diff(ages)
-    widths = data.age_width.values if "age_width" in data.coords else np.append(gaps, gaps[-1])
+    widths = age_widths(data)
 
     def refit(sample: Sample, predictor: np.ndarray) -> np.ndarray:
         centred = predictor - predictor.mean(axis=1, keepdims=True)

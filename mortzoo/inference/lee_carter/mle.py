@@ -50,7 +50,6 @@ class LeeCarterGraphSolver(GraphSolver):
     def chosen(cls, job: Job, penalty: float | str | None, *, on_graph: bool) -> Solver:
         model, data = job.model, job.data
         if not (penalty or on_graph) and _is_plain(model):
-            assert isinstance(model, LeeCarter)
             deaths, exposure = (data.variables[name].values for name in ("deaths", "exposure"))
             used = ~np.isnan(deaths) & (exposure > 0)
             by_age = model.likelihood == "negbin_by_age"

@@ -76,15 +76,11 @@ class LikelihoodSurface:
             self._program.x[self._places[name]] = self._laws.x[self._places[name]] = np.ravel(value)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        self._program.x[: self._size] = x
-        self._program.run()
-        value, gradient = self._program.outputs
+        value, gradient = self._program(x)
         return float(value), gradient[: self._size].copy()
 
     def predictor(self, x: np.ndarray) -> np.ndarray:
-        self._laws.x[: self._size] = x
-        self._laws.run()
-        grid = self._laws.outputs[0]
+        grid = self._laws(x)[0]
         return grid.reshape(-1, grid.shape[-1]).copy()
 
     def parameter(self, groups: np.ndarray) -> np.ndarray:

@@ -75,9 +75,8 @@ class SecondStage:
         )
 
     def _density(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        self._program.x[:] = x
-        self._program.run()
-        return float(self._program.outputs[0]), self._program.outputs[1].copy()
+        value, gradient = self._program(x)
+        return float(value), gradient.copy()
 
     def _marginal(self, idle: np.ndarray) -> LogDensity:
         def marginal(x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -13,8 +13,7 @@ _SEARCH_PAIRS = 40_000_000
 
 
 @serves("exact", AutoregressiveGamma)
-def arg_exact(job: Job) -> Estimate:
-    assert isinstance(job.model, AutoregressiveGamma)
+def arg_exact(job: Job[AutoregressiveGamma]) -> Estimate:
     shape = closed_form.draw_shape(job)
     book = closed_form.experience(job.model, job.data, job.reference)
 

@@ -114,8 +114,7 @@ def _read_graph(graph: pm.Model) -> tuple[float, float, np.ndarray, np.ndarray]:
 
 
 @serves("gibbs", AutoregressiveGamma)
-def arg_gibbs(job: Job, *, sweeps: int | None = None) -> Estimate:
-    assert isinstance(job.model, AutoregressiveGamma)
+def arg_gibbs(job: Job[AutoregressiveGamma], *, sweeps: int | None = None) -> Estimate:
     graph = replace(job, model=replace(job.model, latent_counts=True)).graph
     step = LatentCountGibbs(model=graph, sweeps=sweeps)
     values = {name: job.model.fixed_value(name) for name in ("nu", "rho")}

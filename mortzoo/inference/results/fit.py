@@ -1,7 +1,6 @@
 """The result of fitting a model."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
@@ -12,7 +11,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from mortzoo._errors import InputError, MortzooWarning, require_choice
+from mortzoo._errors import InputError, quietly, require_choice
 from mortzoo._html import fit_html
 from mortzoo.inference.diagnostics.standard import Diagnostics, convergence_table, entry_names
 from mortzoo.inference.results.deferred import deferred
@@ -84,8 +83,7 @@ class Fit:
     @cached_property
     def graph(self) -> pm.Model:
         """The PyMC model that was fitted."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MortzooWarning)  # said when it was fitted
+        with quietly():  # said when it was fitted
             return build_graph(self.model, self.data, self.reference)
 
     @cached_property
@@ -105,38 +103,23 @@ class Fit:
         """The fit as ArviZ takes it. The log likelihood and replicated deaths are computed when first read."""
         graph, posterior = self.graph, self.posterior
         sampling = {"chain": posterior.chain, "draw": posterior.draw}
-        observed, likelihood, predictive = (
-            xr.Dataset(),
-            xr.Dataset(coords=sampling),
-            xr.Dataset(coords=sampling),
-        )
+        observed, likelihood, predictive = (xr.Dataset(coords=own) for own in ({}, sampling, sampling))
         for variable in graph.observed_RVs:
-            name, values = variable.name, observed_values(graph, variable.name)
+            name = variable.name
+            observed[name] = values = observed_values(graph, name)
             # A multivariate variable has one density for all of its last axes.
-            units = values.isel(
-                dict.fromkeys(values.dims[values.ndim - variable.owner.op.ndim_supp :], 0), drop=True
-            )
-            observed[name] = values
+            within = values.dims[values.ndim - variable.owner.op.ndim_supp :]
+            units = values.isel(dict.fromkeys(within, 0), drop=True)
             for group, like, compute in (
                 (likelihood, units, partial(pointwise_log_likelihood, graph, name, posterior)),
                 (predictive, values, partial(replicate, graph, name, posterior, self.seed)),
             ):
-                dims, shape = (
-                    ("chain", "draw", *like.dims),
-                    (posterior.chain.size, posterior.draw.size, *like.shape),
-                )
-                group[name] = deferred(dims, shape, compute)
+                shape = (posterior.chain.size, posterior.draw.size, *like.shape)
+                group[name] = deferred(("chain", "draw", *like.dims), shape, compute)
                 group.coords.update(like.coords)
-        derived = {
-            "log_likelihood": likelihood,
-            "posterior_predictive": predictive,
-            "observed_data": observed,
-        }
-        groups = (
-            self._groups
-            | derived
-            | {"log_prior": log_prior(graph, posterior), "constant_data": self.data[["exposure"]]}
-        )
+        groups = self._groups | {"log_likelihood": likelihood, "posterior_predictive": predictive}
+        groups |= {"observed_data": observed, "log_prior": log_prior(graph, posterior)}
+        groups["constant_data"] = self.data[["exposure"]]
         return xr.DataTree.from_dict({name: group.copy() for name, group in groups.items()})
 
     def summary(self, names: list[str] | None = None) -> pd.DataFrame:
@@ -200,3 +183,20 @@ def require_fit(fit: Any, purpose: str, kind: type[Model] = Model, names: str = 
 
 def are_named_fits(fits: Any) -> TypeGuard[Mapping[str, Fit]]:
     return isinstance(fits, Mapping) and bool(fits) and all(isinstance(fit, Fit) for fit in fits.values())
+
+
+def has_posterior(fit: Fit) -> bool:
+    """Bootstrap replicates are draws too, but of an estimator."""
+    sizes = fit._groups["posterior"].sizes
+    return "estimate" not in fit._groups and sizes["chain"] * sizes["draw"] > 1
+
+
+def central_estimate(fit: Fit) -> xr.Dataset:
+    """One draw: the point estimate, which a bootstrap keeps beside its replicates, or the posterior mean."""
+    mean = fit._groups.get("estimate", fit.posterior).mean(("chain", "draw"))
+    return mean.expand_dims(chain=[0], draw=[0])
+
+
+def require_likelihood(name: str, fit: Fit, purpose: str) -> None:
+    if not isinstance(fit, Fit) or "loglik" not in fit._groups.get("statistics", ()):
+        raise InputError(f"{purpose} needs a maximised likelihood, and {name} has none. Use method='mle'.")

@@ -68,8 +68,7 @@ def _quality(log_ratio: np.ndarray) -> tuple[float, float]:
     efficiency = float(1 / np.sum(special.softmax(log_ratio) ** 2) / log_ratio.size)
     if np.ptp(log_ratio) < 0.01:  # a Gaussian posterior leaves only rounding, which has no tail to fit
         return 0.0, efficiency
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         # ArviZ takes log likelihoods, whose negatives are the ratios.
         return float(array_stats.psislw(-log_ratio)[1]), efficiency
 

@@ -10,8 +10,8 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo.kernels.causes import laplace_log_cdf
 from mortzoo.models.causes.layout import CauseLayout
-from mortzoo.models.core.graph import axis
 from mortzoo.models.core.model import Model
+from mortzoo.models.core.notes import axis
 from mortzoo.models.core.priors import is_fixed
 
 

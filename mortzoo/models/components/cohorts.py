@@ -9,10 +9,10 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError
+from mortzoo.data.grid import age_widths
 from mortzoo.distributions.reverting import BalancedAR, DetrendedAR, polynomials
-from mortzoo.models.core.graph import axis
 from mortzoo.models.core.model import Model
-from mortzoo.models.core.notes import Draws
+from mortzoo.models.core.notes import Draws, axis
 from mortzoo.models.core.roles import declare
 
 
@@ -22,11 +22,14 @@ def band_width(ages: np.ndarray) -> int:
     return int(gaps[counts == counts.max()][-1]) if gaps.size else 1
 
 
+def finite_widths(data: xr.Dataset | xr.DataArray) -> np.ndarray:
+    """The width of each age group. An open one counts as one of the usual width."""
+    return np.nan_to_num(age_widths(data, last=np.inf), posinf=band_width(data.age.values))
+
+
 def middle_ages(data: xr.Dataset) -> np.ndarray:
-    """The mean whole age of each group. An open group counts as one of the usual width."""
-    ages = data.age.values
-    widths = data.age_width.values if "age_width" in data.coords else np.append(np.diff(ages), np.inf)
-    return ages + (np.where(np.isfinite(widths), widths, band_width(ages)) - 1) / 2
+    """The mean whole age of each group."""
+    return data.age.values + (finite_widths(data) - 1) / 2
 
 
 def cohort_cells(ages: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

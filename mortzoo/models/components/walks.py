@@ -12,8 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.series import ARMA, arma_innovations, lag_filter_values
-from mortzoo.models.core.graph import axis
-from mortzoo.models.core.notes import Draws
+from mortzoo.models.core.notes import Draws, axis
 from mortzoo.models.core.roles import declare, named_behind
 
 ZEROS = ("first", "last", "mean")

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,13 +13,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
-from mortzoo._html import model_html
-from mortzoo.data.grid import report_dropped, to_grid
+from mortzoo._html import model_html, option_names
+from mortzoo.data.grid import report_dropped, to_grid, usable
 from mortzoo.distributions.likelihoods import LIKELIHOODS, Likelihood
 from mortzoo.distributions.prior import Dims, Prior, show
 from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
-from mortzoo.models.core.graph import observe
-from mortzoo.models.core.notes import notes
+from mortzoo.models.core.notes import Observation, notes
 from mortzoo.models.core.priors import (
     Priors,
     UnsavedPrior,
@@ -171,14 +170,34 @@ class Model:
         return graph
 
     def observe(self, log_rate: TensorVariable, data: xr.Dataset, name: str = "deaths") -> TensorVariable:
-        """Observe the deaths in the usable cells of `data`, under the model's likelihood and its priors."""
-        likelihood, earlier = self.likelihoods[self.likelihood], notes().observations.values()
+        """Observe the deaths in the usable cells of `data` on one flat axis, under the model's likelihood.
+
+        `log_rate` broadcasts against `data.deaths`, whose last axis is the year.
+        """
+        graph, likelihood = pm.modelcontext(None), self.likelihoods[self.likelihood]
         axes = [0 if dim == likelihood.dims else "x" for dim in data.deaths.dims]
-        shared = next((observation.parameters for observation in earlier), None)
-        parameters = shared or [
+        parameters = next((earlier.parameters for earlier in notes().observations.values()), None) or [
             self.prior(key, likelihood.dims, positive=True).dimshuffle(axes) for key in likelihood.priors
         ]
-        return observe(name, likelihood, log_rate, data, parameters)
+        used = usable(data).transpose(*data.deaths.dims).values
+        deaths = np.where(used, data.deaths.values, 0)
+        exposure = np.where(used, data.exposure.broadcast_like(data.deaths).values, 0)
+        dim = "cell" if name == "deaths" else f"{name}_cell"
+        graph.add_coord(dim, np.arange(used.sum()))
+        places = zip(data.deaths.dims, np.nonzero(used), strict=True)
+        notes(graph).labels[name] = {str(label): data[label].values[place] for label, place in places}
+        if likelihood.fused:
+            notes(graph).observations[name] = Observation(likelihood, log_rate, parameters, deaths, exposure)
+
+        def by_cell(values: TensorVariable) -> TensorVariable:
+            if all(values.type.broadcastable):
+                return values.squeeze()
+            return pt.broadcast_to(values, used.shape).reshape((used.size,))[np.flatnonzero(used)]
+
+        at_risk = likelihood.exposure(data).broadcast_like(data.deaths).values[used]
+        return likelihood.distribution(
+            name, by_cell(log_rate), at_risk, *map(by_cell, parameters), observed=deaths[used], dims=dim
+        )
 
     def _warn_of_gaps(self, grid: xr.Dataset) -> None:
         report_dropped(grid)
@@ -187,9 +206,7 @@ class Model:
         return model_html(self)
 
     def __repr__(self) -> str:
-        options = [
-            f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if f.init and f.name != "priors"
-        ]
+        options = [f"{name}={getattr(self, name)!r}" for name in option_names(self)]
         if edited := getattr(self.priors, "edited", None):
             options.append(f"priors={{{', '.join(f'{name!r}: {show(p)}' for name, p in edited.items())}}}")
         return f"{type(self).__name__}({', '.join(options)})"

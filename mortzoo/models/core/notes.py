@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.logprob.transforms import Transform
+from pymc.util import UNSET
 from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.likelihoods import Likelihood
@@ -84,3 +86,14 @@ class Notes:
 def notes(graph: pm.Model | None = None) -> Notes:
     """The notes on a graph, or on the one being declared."""
     return vars(pm.modelcontext(graph)).setdefault("_mortzoo_notes", Notes())
+
+
+def axis(dim: str) -> np.ndarray:
+    """The labels of an axis of the graph being declared. In a projection, `year` runs on into the future."""
+    return np.asarray(pm.modelcontext(None).coords[dim])
+
+
+def replace_transform(graph: pm.Model, variable: TensorVariable, transform: Transform) -> None:
+    """Give a free variable other unconstrained coordinates, in place."""
+    del graph.values_to_rvs[graph.rvs_to_values[variable]]
+    graph.create_value_var(variable, default_transform=transform, transform=UNSET)

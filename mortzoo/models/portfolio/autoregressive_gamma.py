@@ -18,7 +18,7 @@ from mortzoo.distributions.gamma_process import (
 )
 from mortzoo.distributions.prior import Prior
 from mortzoo.models.core.evaluation import flat_draws
-from mortzoo.models.core.graph import axis
+from mortzoo.models.core.notes import axis
 from mortzoo.models.portfolio.factors import FactorModel, require_rho_below_one
 from mortzoo.models.portfolio.relative import Baseline
 

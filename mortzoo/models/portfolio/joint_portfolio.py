@@ -14,9 +14,9 @@ from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models.components.age_terms import loadings
 from mortzoo.models.components.typical_priors import EQUAL_AT_EVERY_AGE
 from mortzoo.models.components.walks import random_walk
-from mortzoo.models.core.graph import axis
+from mortzoo.models.core.notes import axis
 from mortzoo.models.core.roles import declare
-from mortzoo.models.portfolio.joint_base import FACTORS, JointBase
+from mortzoo.models.portfolio.beside import FACTORS, SplitPopulation
 from mortzoo.models.portfolio.population import age_places
 
 _POPULATION_PRIORS = {
@@ -37,7 +37,7 @@ _FACTOR_PRIORS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class JointPortfolio(JointBase):
+class JointPortfolio(SplitPopulation):
     """Lee-Carter for a population, times theta(x) in a portfolio and theta_rest(x) in the rest of it.
 
     With m(x, t) = exp(alpha(x) + beta(x) kappa(t)), and kappa(t) ~ Normal(kappa(t − 1) + drift, sigma)::
@@ -56,10 +56,10 @@ class JointPortfolio(JointBase):
         own = _FACTOR_PRIORS[self.factors]
         return _POPULATION_PRIORS | {name + end: prior for name in FACTORS for end, prior in own.items()}
 
-    def log_rates(self, years: slice, split: np.ndarray) -> tuple[TensorVariable, TensorVariable]:
+    def log_rates(self, years: slice | None) -> tuple[TensorVariable, TensorVariable]:
         alpha, beta, kappa = self._lee_carter()
-        own = (alpha + self._log_factor("theta"))[:, None] + beta[:, None] * kappa[years]
-        rest = alpha[:, None] + beta[:, None] * kappa
+        own = (alpha + self._log_factor("theta"))[:, None] + beta[:, None] * kappa[years or slice(None)]
+        rest, split = alpha[:, None] + beta[:, None] * kappa, axis("year") >= int(self.fitted_data().entry)
         return own, rest if split.all() else rest + self._log_factor("theta_rest")[:, None] * split.astype(
             float
         )

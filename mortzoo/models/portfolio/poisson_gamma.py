@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.prior import Prior
-from mortzoo.models.core.graph import axis
+from mortzoo.models.core.notes import axis
 from mortzoo.models.core.roles import declare
 from mortzoo.models.portfolio.factors import FactorModel, nu_from_dispersion
 from mortzoo.models.portfolio.relative import Baseline

@@ -88,9 +88,3 @@ def age_places(grid: xr.Dataset) -> np.ndarray:
     distances = np.diff(grid.age.values)
     widths = grid.age_width.values[:-1] if "age_width" in grid.coords else distances.min()
     return np.concatenate([[0], np.cumsum(np.maximum(1, np.round(distances / widths)))])
-
-
-def labelled_as(population: xr.Dataset, portfolio: xr.Dataset) -> xr.Dataset:
-    """The population under the portfolio's own labels, such as its sex, which a forecast takes over."""
-    labels = {name: coord for name, coord in portfolio.coords.items() if "year" not in coord.dims}
-    return population.reset_coords(drop=True).assign_coords(labels)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, warn
-from mortzoo.data.grid import refuse_cells, usable
+from mortzoo.data.grid import all_causes, refuse_cells, usable
 
 _SAMPLING = ("chain", "draw")
 
@@ -151,9 +151,7 @@ def _rates_of(reference: Any) -> xr.DataArray:
     has_counts = isinstance(reference, xr.Dataset) and {"deaths", "exposure"} <= set(reference)
     # A forecast with simulated deaths still stands for its rates.
     if has_counts and not ("rate" in reference and "draw" in reference.dims):
-        deaths, exposure = reference.deaths, reference.exposure.variable
-        if "cause" in deaths.dims:
-            deaths = deaths.sum("cause", skipna=False)
+        deaths, exposure = all_causes(reference.deaths), reference.exposure.variable
         crude = deaths.variable / exposure.copy(data=np.where(exposure.values > 0, exposure.values, np.nan))
         return xr.DataArray(crude, coords=deaths.coords)
     if isinstance(reference, xr.Dataset) and "rate" in reference:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -15,7 +14,7 @@ from mortzoo._html import span
 from mortzoo.data.grid import usable
 from mortzoo.inference.diagnostics.standard import entry_names
 from mortzoo.inference.results.fit import Fit
-from mortzoo.plots.fans import draw_fan, new_axes, plain, plot_forecast
+from mortzoo.plots.fans import draw_fan, panels, plain, plot_forecast
 
 MOST_GROUPS = 6
 _LONGEST_LABEL, _MOST_TRACED = 40, 1000
@@ -43,10 +42,7 @@ def _label(text: str) -> str:
 
 
 def _panels(count: int, height: float) -> tuple[Figure, list[Axes]]:
-    columns = min(count, 2)
-    rows = -(-count // columns)
-    figure = plt.figure(figsize=(10.8 if count > 1 else 8, height * rows), layout="constrained")
-    return figure, [new_axes(figure.add_subplot(rows, columns, number + 1)) for number in range(count)]
+    return panels(count, min(count, 2), lambda rows: (10.8 if count > 1 else 8, height * rows))
 
 
 def _shown_groups(array: xr.DataArray) -> list[tuple[str, dict[Any, Any]]]:

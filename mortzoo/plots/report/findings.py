@@ -11,8 +11,7 @@ from mortzoo._by_class import ByClass
 from mortzoo._errors import InputError
 from mortzoo.forecast.life_table import life_expectancy
 from mortzoo.forecast.projection import PATHS, forecast
-from mortzoo.inference.results.fit import Fit
-from mortzoo.inference.results.point_estimates import has_posterior
+from mortzoo.inference.results.fit import Fit, has_posterior
 from mortzoo.plots.report.parts import Attempt, attempt
 from mortzoo.ppc.cells import thinned
 from mortzoo.ppc.checks.predictive import check

@@ -10,8 +10,7 @@ import xarray as xr
 from mortzoo import _html as html
 from mortzoo.data.grid import usable
 from mortzoo.inference.diagnostics.standard import MAX_RHAT, MIN_ESS, convergence_table
-from mortzoo.inference.results.fit import Fit
-from mortzoo.inference.results.point_estimates import has_posterior
+from mortzoo.inference.results.fit import Fit, has_posterior
 from mortzoo.plots.checks import plot_residuals
 from mortzoo.plots.parameters import plot_parameters
 from mortzoo.plots.report import figures
@@ -183,24 +182,20 @@ def checks(findings: Findings) -> Iterator[str]:
         yield subject.checks.notes()
         if subject.checks.value is None:
             continue
-        rows = [
-            {
-                "Check": _CHECKS.get(row.Index, row.Index.replace("_", " ").capitalize()),
-                "Result": ""
-                if np.isnan(row.p_value)
-                else mark("Flagged" if row.flagged else "Passed", not row.flagged),
-                "p": ""
-                if np.isnan(row.p_value)
-                else "<0.001"
-                if row.p_value < 0.001
-                else f"{row.p_value:.3f}",
-                "Finding": row.sentence,
-            }
-            for row in subject.checks.value.itertuples()
-        ]
-        yield marked_table(rows)
+        yield marked_table([*map(_check_row, subject.checks.value.itertuples())])
         caption = (
             "Residuals, red where there were more deaths than fitted. A good fit leaves pale noise; "
             "diagonal stripes are cohorts, and vertical ones are single years."
         )
         yield picture("the residuals", caption, plot_residuals, subject.light, seed=subject.seed)
+
+
+def _check_row(row: Any) -> dict[str, str]:
+    result = mark("Flagged" if row.flagged else "Passed", not row.flagged)
+    made = {"Result": result, "p": "<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"}
+    title = _CHECKS.get(row.Index, row.Index.replace("_", " ").capitalize())
+    return {
+        "Check": title,
+        **(dict.fromkeys(made, "") if np.isnan(row.p_value) else made),
+        "Finding": row.sentence,
+    }

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count
-from mortzoo.data.grid import to_grid, usable
+from mortzoo.data.grid import all_causes, to_grid, usable
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.core.model import Model, takes_reference
 from mortzoo.models.registry import zoo_name
@@ -46,7 +46,7 @@ class Entry:
         return Recipe(self.model, past, _known_by(self.reference, origin, settings), settings)
 
     def held_out(self, origin: int, horizon: int) -> xr.Dataset:
-        later = all_causes(self.data.sel(year=slice(origin + 1, origin + horizon)))
+        later = _without_causes(self.data.sel(year=slice(origin + 1, origin + horizon)))
         return later.assign(exposure=later.exposure.broadcast_like(later.deaths))
 
 
@@ -66,10 +66,8 @@ def _known_by(reference: Any, origin: int, settings: dict[str, Any]) -> Any:
     return reference
 
 
-def all_causes(data: xr.Dataset) -> xr.Dataset:
-    if "cause" not in data.dims:
-        return data
-    return data.drop_dims("cause").assign(deaths=data.deaths.sum("cause", skipna=False))
+def _without_causes(data: xr.Dataset) -> xr.Dataset:
+    return data.drop_dims("cause").assign(deaths=all_causes(data.deaths)) if "cause" in data.dims else data
 
 
 def years_with_data(data: xr.Dataset) -> list[int]:
@@ -184,7 +182,7 @@ def _parts(
         return " ".join(filter(None, words)) or "all"
 
     refusal = None
-    for kept, data in product([groups, *([dim] for dim in groups), []], [grid, all_causes(grid)]):
+    for kept, data in product([groups, *([dim] for dim in groups), []], [grid, _without_causes(grid)]):
         split = places(dim for dim in groups if dim not in kept)
         parts = [(place, data.sel(place)) for place in split if usable(data.sel(place)).any()]
         try:

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special
 
 from mortzoo._errors import InputError
-from mortzoo.data.grid import usable
+from mortzoo.data.grid import all_causes, usable
 from mortzoo.distributions.lifetime import years_lived
 from mortzoo.distributions.likelihoods import LIKELIHOODS, Likelihood
 from mortzoo.forecast.projection import forecast, one_draw_a_path
@@ -71,7 +71,7 @@ def score_forecast(fit: Fit, *, held_out: xr.Dataset, paths: int, jump_off: str)
 def _all_causes(future: xr.Dataset) -> xr.DataArray:
     if "risk_factor" in future:
         return future.rate * xr.dot(future.weight, future.risk_factor, dim="cause")
-    return future.rate.sum("cause", skipna=False) if "cause" in future.rate.dims else future.rate
+    return all_causes(future.rate)
 
 
 def _beside(rate: xr.DataArray, posterior: xr.Dataset, likelihood: Likelihood) -> xr.Dataset:

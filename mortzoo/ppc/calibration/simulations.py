@@ -1,6 +1,5 @@
 """Parameters drawn from a model's priors, each with a data set drawn from them."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.pytensorf import compile as compile_random
 
-from mortzoo._errors import InputError, MortzooWarning
+from mortzoo._errors import InputError, quietly
 from mortzoo.data.grid import usable
 from mortzoo.distributions.prior import Prior
 from mortzoo.inference.results.observed import observed_values
@@ -159,8 +158,7 @@ def _plausible(simulation: Simulation, graph: pm.Model, reference: Any) -> bool:
 
 def _require_same_model(model: Model, graph: pm.Model, simulation: Simulation) -> None:
     """The model that is fitted to the drawn deaths must be the one that drew them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MortzooWarning)  # said of the first graph
+    with quietly():  # said of the first graph
         second = build_graph(model, simulation.data, simulation.reference)
     kind, truth = type(model).__name__, simulation.truth
     for variable in second.observed_RVs:

@@ -6,8 +6,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 from mortzoo._errors import InputError
-from mortzoo.inference.results.fit import Fit
-from mortzoo.inference.results.point_estimates import has_posterior
+from mortzoo.inference.results.fit import Fit, has_posterior
 from mortzoo.ppc.cells import Cells
 from mortzoo.ppc.comparison.criteria import pareto_limit, smoothed_weights
 from mortzoo.ppc.laws import Law

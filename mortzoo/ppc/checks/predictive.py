@@ -14,8 +14,7 @@ from scipy import sparse, special, stats
 
 from mortzoo._errors import InputError, warn
 from mortzoo.data.export import age_labels
-from mortzoo.inference.results.fit import Fit
-from mortzoo.inference.results.point_estimates import has_posterior
+from mortzoo.inference.results.fit import Fit, has_posterior
 from mortzoo.models.components.cohorts import cohort_cells
 from mortzoo.ppc.cells import Cells
 from mortzoo.ppc.checks import pit

@@ -11,9 +11,8 @@ from scipy import special
 
 from mortzoo._errors import InputError
 from mortzoo.inference.processes import map_over_cores
-from mortzoo.inference.results.fit import Fit
+from mortzoo.inference.results.fit import Fit, central_estimate
 from mortzoo.inference.results.observed import pointwise_log_likelihood
-from mortzoo.inference.results.point_estimates import central_estimate
 from mortzoo.ppc.cells import Cells, has_usual_law
 
 #: Above this posterior variance of a cell's log likelihood, WAIC is not to be trusted (Vehtari et al. 2017).
@@ -104,8 +103,7 @@ def smoothed_weights(logp: np.ndarray, efficiency: float = 1.0) -> tuple[np.ndar
     # ArviZ cannot smooth a constant, as in a cell that no parameter touches, and its weights need no smoothing.
     varies = np.ptp(logp, axis=1) > 0
     pareto_k = np.zeros(varies.size)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the caller gives one warning for the whole fit
+    with warnings.catch_warnings(action="ignore"):  # the caller gives one warning for the whole fit
         for unit in np.flatnonzero(varies):
             try:
                 log_weights[unit], pareto_k[unit] = array_stats.psislw(logp[unit], efficiency)

@@ -7,8 +7,7 @@ from scipy import stats
 from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import usable
 from mortzoo.inference.mle.graph_solver import solver_class
-from mortzoo.inference.results.fit import Fit
-from mortzoo.inference.results.point_estimates import central_estimate, require_likelihood
+from mortzoo.inference.results.fit import Fit, central_estimate, require_likelihood
 from mortzoo.models.core.evaluation import evaluate, flat_draws
 from mortzoo.models.core.roles import loadings, period_indices
 from mortzoo.ppc.comparison.ranking import require_same_data

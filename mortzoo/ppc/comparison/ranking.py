@@ -10,9 +10,8 @@ from scipy import optimize, special
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import usable
-from mortzoo.inference.results.fit import Fit, are_named_fits
+from mortzoo.inference.results.fit import Fit, are_named_fits, has_posterior, require_likelihood
 from mortzoo.inference.results.observed import observed_values
-from mortzoo.inference.results.point_estimates import has_posterior, require_likelihood
 from mortzoo.models.core.roles import role
 from mortzoo.ppc.comparison import criteria
 from mortzoo.ppc.comparison.repair import repaired

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import optimize, special
 
-from mortzoo._errors import InputError, MortzooWarning, warn
+from mortzoo._errors import InputError, quietly, warn
 from mortzoo.inference.processes import progress_bar
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood
@@ -112,8 +112,7 @@ def _without(name: str, fit: Fit, held: xr.DataArray, seed: int) -> Fit:
         whole = notes(fit.graph).data[["deaths", "exposure"]]
         part = fit.data.where(held, 0).reindex(year=whole.year, fill_value=0).reset_coords(drop=True)
         reference = (whole - part).clip(min=0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MortzooWarning)  # the missing cells are ours, and the rest was said
+    with quietly():  # the missing cells are ours, and the rest was said
         try:
             _require_left_out(fit, data, reference)
             return fit_again(fit, data=data, reference=reference, seed=seed)
@@ -128,8 +127,7 @@ def _require_left_out(fit: Fit, data: xr.Dataset, reference: Any) -> None:
     if role(fit.graph, "deaths").pointwise_logp is not None:
         return
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             graph = build_graph(fit.model, data, reference)
         observes = graph["deaths"] in graph.observed_RVs
     except InputError:

@@ -13,10 +13,9 @@ from scipy import special
 
 from mortzoo._errors import InputError, require_choice, warn
 from mortzoo.inference.diagnostics.standard import entry_names
-from mortzoo.inference.results.fit import Fit, require_fit
+from mortzoo.inference.results.fit import Fit, has_posterior, require_fit
 from mortzoo.inference.results.log_prior import log_prior
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood
-from mortzoo.inference.results.point_estimates import has_posterior
 from mortzoo.models.core.evaluation import evaluate, flat_draws
 from mortzoo.models.core.priors import Priors, UnsavedPrior, edited_priors
 from mortzoo.models.core.roles import parameter_behind, role

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count, warn
+from mortzoo.data.grid import as_floats
 from mortzoo.distributions.lifetime import Schedule
 
 type Interest = float | Sequence[float] | np.ndarray
@@ -21,10 +22,7 @@ class Discount:
 
     def __init__(self, interest: Interest) -> None:
         expected = "interest must be an annual rate such as 0.03, or spot rates for years 1, 2, ..."
-        try:
-            spot = np.asarray(interest, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(f"{expected}, not a {type(interest).__name__}.") from None
+        spot = as_floats(interest, expected)
         if spot.ndim > 1 or spot.size == 0:
             raise InputError(f"{expected}, not an array of shape {spot.shape}.")
         if (wrong := spot[~(np.abs(spot) < 1)]).size:

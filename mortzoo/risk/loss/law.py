@@ -4,18 +4,15 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mortzoo._errors import InputError
+from mortzoo.data.grid import as_floats
 from mortzoo.risk.loss.book import split
 from mortzoo.risk.loss.lattice import MOST_POINTS, lattice_moments
-from mortzoo.risk.measures import DiscreteLaw
-
-#: Beyond this level, rounding error and the lattice's end would decide the answer.
-_HIGHEST_LEVEL = 1 - 1e-12
+from mortzoo.risk.measures import DiscreteLaw, require_levels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +24,8 @@ class LossLaw(DiscreteLaw):
     origin: float
     #: An upper bound on the probability that lies beyond the end of ``pmf``.
     omitted_mass: float
+    # In a thinner tail, rounding error and the lattice's end would decide the answer.
+    _LEAST_TAIL, _scalar = 1e-12, float
 
     def __post_init__(self) -> None:
         self.pmf.flags.writeable = False
@@ -41,7 +40,7 @@ class LossLaw(DiscreteLaw):
     @property
     def losses(self) -> np.ndarray:
         """The loss at each entry of ``pmf``."""
-        return self.origin + self.unit * np.arange(len(self.pmf))
+        return self._loss(np.arange(len(self.pmf)))
 
     def mean(self) -> float:
         """The expected loss, summed from ``pmf``."""
@@ -60,27 +59,9 @@ class LossLaw(DiscreteLaw):
     def _loss(self, point: np.ndarray) -> np.ndarray:
         return self.origin + self.unit * point
 
-    def _excess(self, point: int) -> float:
-        return self.unit * self._survival[point:].sum()
-
-    @staticmethod
-    def _levels(p: ArrayLike) -> np.ndarray:
-        return levels(p)
-
-    @staticmethod
-    def _returned(values: np.ndarray) -> Any:
-        return values if np.ndim(values) else float(values)
-
 
 def levels(p: ArrayLike) -> np.ndarray:
-    """Check one or more confidence levels."""
-    try:
-        level = np.asarray(p, float)
-    except (TypeError, ValueError):
-        level = np.array(np.nan)
-    if not ((level > 0) & (level <= _HIGHEST_LEVEL)).all():
-        raise InputError(f"p must be a probability above 0 and at most 1 - 1e-12, like 0.995; got {p!r}.")
-    return level
+    return require_levels(p, LossLaw._LEAST_TAIL)
 
 
 def one_level(p: float) -> float:
@@ -128,10 +109,7 @@ def loss_mixture(laws: Iterable[LossLaw], shifts: ArrayLike | None = None) -> Lo
 
 
 def _read_shifts(shifts: ArrayLike) -> list[float]:
-    try:
-        values = np.asarray(shifts, float)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
+    values = as_floats(shifts)
     if values.ndim != 1 or not np.isfinite(values).all():
         raise InputError("shifts must be one finite number for each law.")
     return values.tolist()

@@ -55,8 +55,7 @@ class Chart:
         return Program(density._x, density._in_x(expressions), {density._x: density.start})
 
     def state(self, x: np.ndarray) -> np.ndarray:
-        self._to_state.x[:] = x
-        self._to_state.run()
+        self._to_state(x)
         state = self._neutral.copy()
         for name, view in self.views.items():
             state[self.layout[name]] = view

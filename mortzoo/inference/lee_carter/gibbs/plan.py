@@ -115,10 +115,8 @@ class Plan:
         jacobians, rng = self.chart.log_jacobians(names), np.random.default_rng(0)
 
         def measure(x: np.ndarray, number: int) -> tuple[np.ndarray, float, float]:
-            jacobians.x[:] = x
-            jacobians.run()
             state, logp = self.chart.state(x), self.density(x)[0]
-            return state, logp, logp - float(jacobians.outputs[number]) - self._log_density(state)
+            return state, logp, logp - float(jacobians(x)[number]) - self._log_density(state)
 
         def agrees(number: int, name: str) -> bool:
             here = self.density.start + _PROBE_SIZE * rng.standard_normal(self.density.start.size)

@@ -1,4 +1,4 @@
-"""What every fit of the cause-of-death model gets after its method: the factors, and their growth."""
+"""What the cause-of-death model adds to the general methods: a Gibbs sampler, its factors and their growth."""
 
 from dataclasses import replace
 
@@ -7,16 +7,19 @@ import xarray as xr
 
 from mortzoo.inference.causes.factors import conditional_law, expected_deaths
 from mortzoo.inference.causes.growth import estimate_growth
-from mortzoo.inference.method import FINISHERS, Estimate, Job
+from mortzoo.inference.method import FINISHERS, Estimate, Job, serves
+from mortzoo.inference.samplers.block_metropolis import block_metropolis
 from mortzoo.models.causes.cause_of_death import CauseOfDeath
 
 _VALUES_PER_CHUNK = 5_000_000
 
+# The paper moves one parameter at a time. The factors tie every age to every other, so such a chain crawls.
+serves("gibbs", CauseOfDeath)(block_metropolis)
+
 
 @FINISHERS.register(CauseOfDeath)
-def complete(job: Job, estimate: Estimate) -> Estimate:
+def complete(job: Job[CauseOfDeath], estimate: Estimate) -> Estimate:
     model, posterior, settings = job.model, estimate.groups["posterior"], estimate.settings
-    assert isinstance(model, CauseOfDeath)
     layout = model.layout(job.data)
     if layout.factors and "risk_factor" not in posterior:
         posterior = posterior.assign(risk_factor=_recovered(model, job, posterior))
@@ -28,7 +31,7 @@ def complete(job: Job, estimate: Estimate) -> Estimate:
     return replace(estimate, groups=estimate.groups | {"posterior": posterior}, settings=settings)
 
 
-def _recovered(model: CauseOfDeath, job: Job, posterior: xr.Dataset) -> xr.DataArray:
+def _recovered(model: CauseOfDeath, job: Job[CauseOfDeath], posterior: xr.Dataset) -> xr.DataArray:
     """An exact draw of the factors for each draw of the rest. A point estimate gets their conditional mean."""
     layout, chains, draws = model.layout(job.data), posterior.chain.size, posterior.draw.size
     step = max(1, _VALUES_PER_CHUNK // (chains * layout.deaths.size))
