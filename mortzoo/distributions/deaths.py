@@ -28,6 +28,10 @@ class DeathsRV(Printed, SymbolicRandomVariable):
     #: (generator, size, parameters) -> the next generator, and the deaths.
     draw: ClassVar[Callable[..., tuple[Any, TensorVariable]]]
 
+    def __init_subclass__(cls) -> None:
+        # One scalar for each parameter of `draw`. PyMC reads this from the class to call `logp`.
+        cls.extended_signature = f"[rng],[size]{',()' * (cls.draw.__code__.co_argcount - 2)}->[rng],()"
+
     @classmethod
     def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
         # Identical inputs would be merged into one by the inner graph.
@@ -36,13 +40,7 @@ class DeathsRV(Printed, SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         shape = pt.add(*inner).shape if rv_size_is_none(size) else size
         state, deaths = cls.draw(rng, shape, *inner)
-        signature = f"[rng],[size]{',()' * len(inner)}->[rng],()"
-        op = cls(
-            inputs=[rng, size, *inner],
-            outputs=[state, deaths.astype("float64")],
-            extended_signature=signature,
-        )
-        return op(rng, size, *tensors)
+        return cls(inputs=[rng, size, *inner], outputs=[state, deaths.astype("float64")])(rng, size, *tensors)
 
 
 @_support_point.register(DeathsRV)
