@@ -6,22 +6,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 import mortzoo as mz
 from mortzoo.models.registry import zoo
 from mortzoo.ppc.calibration.ranks import LEVEL, RANKS, _tails, calibrate
-
-POPULATION = mz.simulate(population=1_000_000, ages=range(70, 78), years=range(1995, 2007))
-BOOK = mz.simulate(population=4_000, ages=range(70, 78), years=range(2004, 2007), seed=1)
-TABLE = mz.simulate(ages=range(55, 90), years=range(2000, 2007)).rate
-SEXES = xr.concat([POPULATION[["deaths", "exposure"]]] * 2, pd.Index(["female", "male"], name="sex"))
-CAUSES = (
-    POPULATION[["exposure"]]
-    .assign(deaths=POPULATION.deaths * xr.DataArray([0.6, 0.4], {"cause": ["other", "heart"]}))
-    .isel(age=slice(3))
-)
+from scripts.examples import BOOK, CAUSES, POPULATION, TABLE, example
 
 # The joint model's priors are so vague that their draws have no deaths. These are of the same families,
 # so that Gibbs sampling takes the paper's steps.
@@ -35,16 +24,9 @@ GAMMA = CONJUGATE | dict.fromkeys(FACTORS, mz.Prior("Gamma", alpha=10, beta=10))
 LOGNORMAL = CONJUGATE | {f"{name}_sigma": mz.Prior("Uniform", lower=0, upper=0.4) for name in FACTORS}
 
 #: A model's name in the zoo and any variant -> the model, its data, its reference and its samplers.
-CASES = {
+SPECIAL = {
     "lee-carter": (mz.LeeCarter(), POPULATION, None, ["nuts"]),
     "lee-carter poisson": (mz.LeeCarter(likelihood="poisson", priors=CONJUGATE), POPULATION, None, ["gibbs"]),
-    "apc": (mz.APC(), POPULATION, None, ["nuts"]),
-    "renshaw-haberman": (mz.RenshawHaberman(), POPULATION, None, ["nuts"]),
-    "cbd": (mz.CBD(), POPULATION, None, ["nuts"]),
-    "m6": (mz.M6(), POPULATION, None, ["nuts"]),
-    "m7": (mz.M7(), POPULATION, None, ["nuts"]),
-    "plat": (mz.Plat(), POPULATION, None, ["nuts"]),
-    "li-lee": (mz.LiLee(), SEXES, None, ["nuts"]),
     "joint-portfolio gamma": (mz.JointPortfolio(priors=GAMMA), BOOK, POPULATION, ["nuts", "gibbs"]),
     "joint-portfolio lognormal": (
         mz.JointPortfolio(factors="lognormal", priors=LOGNORMAL),
@@ -52,7 +34,6 @@ CASES = {
         POPULATION,
         ["nuts", "gibbs"],
     ),
-    "two-step": (mz.TwoStep(), BOOK, POPULATION, ["nuts"]),
     "poisson-gamma": (mz.PoissonGamma(), BOOK, TABLE, ["nuts"]),
     "poisson-gamma nu=10": (mz.PoissonGamma(nu=10), BOOK, TABLE, ["exact"]),
     "autoregressive-gamma": (mz.AutoregressiveGamma(), BOOK, TABLE, ["nuts"]),
@@ -62,10 +43,18 @@ CASES = {
         TABLE,
         ["gibbs", "exact"],
     ),
-    "age-shift": (mz.AgeShift(), BOOK, TABLE, ["nuts"]),
     "relational": (mz.Relational(knots=4), BOOK, TABLE, ["nuts"]),
     "cause-of-death": (mz.CauseOfDeath(idiosyncratic="other"), CAUSES, None, ["nuts", "gibbs"]),
 }
+
+
+def cases() -> dict[str, tuple]:
+    """Each model of the zoo with its special cases, or else with its default options under NUTS."""
+    found = {}
+    for name, kind in zoo().items():
+        special = {label: case for label, case in SPECIAL.items() if label.split()[0] == name}
+        found |= special or {name: (kind(), *example(kind()), ["nuts"])}
+    return found
 
 
 def settings(name: str, method: str) -> dict:
@@ -110,11 +99,12 @@ def main() -> int:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="Fit on this Dask cluster.")
     parser.add_argument("--folder", type=Path, default=Path("build/calibration", source_digest()))
     given = parser.parse_args()
-    if lacking := set(given.models or zoo()) - {name.split()[0] for name in CASES}:
-        parser.error(f"there is no case for {', '.join(sorted(lacking))}")
+    if lacking := set(given.models) - set(zoo()):
+        parser.error(f"the zoo has no {', '.join(sorted(lacking))}")
+    known = cases()
     runs = [
         (name, method)
-        for name, case in CASES.items()
+        for name, case in known.items()
         for method in case[3]
         if name.split()[0] in (given.models or zoo())
     ]
@@ -124,7 +114,7 @@ def main() -> int:
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     failed = []
     for name, method in runs:
-        model, data, reference, _ = CASES[name]
+        model, data, reference, _ = known[name]
         result = calibrate(
             model,
             data,

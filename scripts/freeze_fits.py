@@ -13,6 +13,8 @@ import xarray as xr
 
 import mortzoo as mz
 from mortzoo.inference.results.saving import FORMAT_VERSION
+from mortzoo.models.registry import zoo
+from scripts.examples import example
 
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "saved"
 
@@ -31,11 +33,25 @@ def forecast_log_rates(fit: mz.Fit, seed: int) -> np.ndarray:
     return np.log(rate.values).reshape(500, -1).mean(axis=1)
 
 
-def fits() -> dict[str, mz.Fit]:
-    def fit(model: mz.Model, data: xr.Dataset, **options: object) -> mz.Fit:
-        short = {} if options.get("method") == "mle" or model == mz.TwoStep() else {"draws": 10, "chains": 1}
-        return mz.fit(model, data, seed=1, progress=False, **short | options)
+def fit(model: mz.Model, data: xr.Dataset, **options: object) -> mz.Fit:
+    short = {} if options.get("method", model.default_method()) == "mle" else {"draws": 10, "chains": 1}
+    return mz.fit(model, data, seed=1, progress=False, **short | options)
 
+
+def default_fit(name: str) -> mz.Fit:
+    model = zoo()[name]()
+    data, reference = example(model)
+    return fit(model, data, reference=reference)
+
+
+def freeze(made: mz.Fit, path: Path) -> None:
+    paths = forecast_log_rates(made, seed=1)
+    known = {"results": results(made), "forecast": [paths.mean(), paths.std()]}
+    path.with_suffix(".json").write_text(json.dumps(known) + "\n")
+    made.save(path)
+
+
+def fits() -> dict[str, mz.Fit]:
     grid = {"ages": range(70, 75), "years": range(2000, 2008)}
     simulated = mz.simulate(population=500_000, **grid)
     nation, other = simulated[["deaths", "exposure"]], mz.simulate(**grid, seed=1)[["deaths", "exposure"]]
@@ -43,7 +59,7 @@ def fits() -> dict[str, mz.Fit]:
     sexes = xr.concat([nation, other], pd.Index(["female", "male"], name="sex"))
     causes = nation.assign(deaths=nation.deaths * xr.DataArray([0.6, 0.4], {"cause": ["other", "heart"]}))
     lee_carter = fit(mz.LeeCarter(priors={"drift": "Normal(0, HalfNormal(0.5))"}), nation)
-    return {
+    chosen = {
         "lee-carter": lee_carter,
         "lee-carter-smooth": fit(mz.LeeCarter(smooth=True, constraint="sum", dynamics="shocks"), nation),
         "lee-carter-terms": fit(mz.LeeCarter(terms=2, likelihood="negbin_by_age"), nation),
@@ -69,6 +85,7 @@ def fits() -> dict[str, mz.Fit]:
         "relational": fit(mz.Relational(knots=4), book, reference=simulated.rate),
         "cause-of-death": fit(mz.CauseOfDeath(idiosyncratic="other"), causes),
     }
+    return chosen | {name: default_fit(name) for name in zoo() if name not in chosen}
 
 
 if __name__ == "__main__":
@@ -77,7 +94,4 @@ if __name__ == "__main__":
     folder.mkdir(parents=True, exist_ok=True)
     for name, made in fits().items():
         if not (path := folder / f"{name}.nc").exists():
-            paths = forecast_log_rates(made, seed=1)
-            known = {"results": results(made), "forecast": [paths.mean(), paths.std()]}
-            path.with_suffix(".json").write_text(json.dumps(known) + "\n")
-            made.save(path)
+            freeze(made, path)

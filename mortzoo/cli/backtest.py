@@ -8,18 +8,10 @@ import typer
 
 import mortzoo as mz
 from mortzoo._errors import InputError
+from mortzoo.cli import options
 from mortzoo.cli.fit import read_reference, with_reading_options
 from mortzoo.cli.models import literals, make_model
-from mortzoo.cli.options import (
-    Draws,
-    Quiet,
-    Reference,
-    ReferenceExposures,
-    ReferenceYears,
-    Settings,
-    Tune,
-    takes,
-)
+from mortzoo.cli.options import takes
 from mortzoo.cli.output import check_outputs, print_table, save_figure, tell
 from mortzoo.cli.source import read_selection
 
@@ -27,6 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _EXAMPLE = "'lee-carter likelihood=poisson drift~Normal(0,0.5)'"
+_FOLDER = Path("mortzoo-backtest")
 _OF_THE_FIT = ("method", "jump_off")
 
 
@@ -47,22 +40,20 @@ def backtest(
         list[str] | None, takes("AXIS", "Split the table by horizon, population, origin or age. Repeatable.")
     ] = None,
     plot: Annotated[Path | None, takes("FILE", "Plot the scores against the horizon here.")] = None,
-    folder: Annotated[Path, takes("DIR", "Fits are kept here, and a study resumes from them.")] = Path(
-        "mortzoo-backtest"
-    ),
+    folder: Annotated[Path, takes("DIR", "Fits are kept here, and a study resumes from them.")] = _FOLDER,
     scheduler: Annotated[str | None, takes("ADDRESS", "Fit on this Dask cluster.")] = None,
     cores: Annotated[int | None, typer.Option(help="Local fits at once. By default, one a core.")] = None,
-    reference: Reference = None,
-    reference_exposures: ReferenceExposures = None,
-    reference_years: ReferenceYears = None,
+    reference: options.Reference = None,
+    reference_exposures: options.ReferenceExposures = None,
+    reference_years: options.ReferenceYears = None,
     method: Annotated[str | None, takes("NAME", "For every model without its own.")] = None,
-    setting: Settings = None,
-    draws: Draws = None,
-    tune: Tune = None,
+    setting: options.Settings = None,
+    draws: options.Draws = None,
+    tune: options.Tune = None,
     chains: Annotated[int | None, typer.Option(help="Chains in each fit, usually 4.")] = None,
     paths: Annotated[int, typer.Option(help="Paths in each forecast.")] = 4000,
     seed: Annotated[int, typer.Option(help="The same seed gives the same study anywhere.")] = 0,
-    quiet: Quiet = False,
+    quiet: options.Quiet = False,
     **reading: Any,
 ) -> None:
     """Score the models' forecasts against held-out years. Exits with 1 if some fits failed."""
@@ -114,9 +105,9 @@ def _model(text: str) -> tuple["mz.Model", dict[str, Any]]:
     if odd := [word for word in rest if "=" not in word and "~" not in word]:
         raise InputError(f"Cannot read {odd[0]!r} in {text!r}. Write a model as in {_EXAMPLE}.")
     priors = [word.replace("~", "=", 1) for word in rest if "~" in word]
-    options = [word for word in rest if "~" not in word]
-    fitting = [word for word in options if word.partition("=")[0] in _OF_THE_FIT]
-    model = make_model(name, [word for word in options if word not in fitting], priors)
+    pairs = [word for word in rest if "~" not in word]
+    fitting = [word for word in pairs if word.partition("=")[0] in _OF_THE_FIT]
+    model = make_model(name, [word for word in pairs if word not in fitting], priors)
     return model, literals(name, fitting, "method=mle")
 
 

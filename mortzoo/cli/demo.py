@@ -7,10 +7,7 @@ import typer
 
 import mortzoo as mz
 from mortzoo._files import write_atomically
-from mortzoo.cli.options import (
-    Draws,
-    takes,
-)
+from mortzoo.cli.options import Draws, takes
 from mortzoo.cli.output import check_outputs, intervals, save_figure, tell
 
 

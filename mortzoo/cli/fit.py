@@ -9,17 +9,8 @@ import typer
 
 import mortzoo as mz
 from mortzoo._errors import InputError
-from mortzoo.cli import data, models
-from mortzoo.cli.options import (
-    Draws,
-    Quiet,
-    Reference,
-    ReferenceExposures,
-    ReferenceYears,
-    Settings,
-    Tune,
-    takes,
-)
+from mortzoo.cli import data, models, options
+from mortzoo.cli.options import takes
 from mortzoo.cli.output import check_outputs, print_table, save_figure, tell
 from mortzoo.cli.source import read_any, read_selection, select
 
@@ -54,20 +45,20 @@ def fit(
     constraint: models.Constraint = None,
     option: models.Options = None,
     prior: models.EditedPriors = None,
-    reference: Reference = None,
-    reference_exposures: ReferenceExposures = None,
-    reference_years: ReferenceYears = None,
+    reference: options.Reference = None,
+    reference_exposures: options.ReferenceExposures = None,
+    reference_years: options.ReferenceYears = None,
     method: Annotated[
         str | None, takes("NAME", "nuts (the usual default), gibbs, exact, laplace, mle, map or moments.")
     ] = None,
-    setting: Settings = None,
-    draws: Draws = None,
-    tune: Tune = None,
+    setting: options.Settings = None,
+    draws: options.Draws = None,
+    tune: options.Tune = None,
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
     cores: Annotated[int | None, typer.Option(help="Chains to run at once. By default, one a core.")] = None,
     target_accept: Annotated[float | None, typer.Option(help="NUTS's target acceptance rate.")] = None,
     seed: Annotated[int | None, typer.Option(help="Makes the fit reproducible.")] = None,
-    quiet: Quiet = False,
+    quiet: options.Quiet = False,
     **reading: Any,
 ) -> None:
     """Fit a model and print its parameters with 95% intervals."""

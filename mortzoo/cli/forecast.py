@@ -52,10 +52,8 @@ def forecast(
     held = _held_exposure(fit, exposure) if what == "deaths" else None
     future = mz.forecast(fit, horizon, exposure=held, seed=seed)
     youngest = int(future.age[0])
-    table: dict[str, Any] = {
-        "kind": kind or ("cohort" if what == "annuity" else "period"),
-        "closure": closure,
-    }
+    kind = kind or ("cohort" if what == "annuity" else "period")
+    table: dict[str, Any] = {"kind": kind, "closure": closure}
 
     if what == "life-expectancy":
         draws = mz.life_expectancy(future.rate, youngest if age is None else age, **table)
@@ -92,11 +90,8 @@ def _life_table(rate: Any, age: int | None, year: int | None, options: dict[str,
     if not first <= year <= last:
         raise InputError(f"The forecast covers {first}-{last}, not {year}. Change --year or --horizon.")
     # One table needs one year, or as many as its cohort takes to pass through the ages.
-    span = (
-        int(rate.age[-1]) - (int(rate.age[0]) if age is None else age) + 5
-        if options["kind"] == "cohort"
-        else 0
-    )
+    youngest = int(rate.age[0]) if age is None else age
+    span = int(rate.age[-1]) - youngest + 5 if options["kind"] == "cohort" else 0
     table = mz.life_table(rate.sel(year=slice(year, year + span)), age, **options)
     return table.sel(year=year).to_dataarray("column")
 

@@ -18,12 +18,8 @@ Options = Annotated[
     list[str] | None,
     typer.Option("--option", metavar="NAME=VALUE", help="Any option of the model. Repeatable."),
 ]
-EditedPriors = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--prior", metavar="NAME=PRIOR", help="Replace a prior: 'drift=Normal(0, 0.5)'. Repeatable."
-    ),
-]
+_PRIOR_HELP = "Replace a prior: 'drift=Normal(0, 0.5)'. Repeatable."
+EditedPriors = Annotated[list[str] | None, typer.Option("--prior", metavar="NAME=PRIOR", help=_PRIOR_HELP)]
 
 
 def _assignments(flag: str, given: Sequence[str] | None, example: str) -> dict[str, str]:

@@ -11,9 +11,7 @@ import xarray as xr
 from mortzoo._errors import InputError, warn
 from mortzoo.data import limits
 from mortzoo.data.export import age_label
-from mortzoo.data.text.answers import how
-from mortzoo.data.text.labels import is_total
-from mortzoo.data.text.table import each
+from mortzoo.data.text import each, how, is_total
 
 DIMS = ("age", "year", "sex", "cause", "population")
 EXPOSURES = ("exposure", "initial_exposure")
@@ -147,13 +145,8 @@ def _age_groups(cells: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]
                 one, other = (f"{age_label(lower[i], widths[i])} (row {seen.index[i]})" for i in (at - 1, at))
                 raise InputError(f"{name}: the age groups {one} and {other} overlap.")
             gap = int(age - end)
-            step = (
-                int(width)
-                if width == widths[at - 1] and gap % width == 0
-                else 1
-                if widths[at - 1] == 1
-                else gap
-            )
+            regular = width == widths[at - 1] and gap % width == 0
+            step = int(width) if regular else 1 if widths[at - 1] == 1 else gap
             groups |= dict.fromkeys(range(int(end), age, max(step, 1)), step)
             absent += range(int(end), age)
         groups[age] = width

@@ -10,10 +10,10 @@ import pandas as pd
 
 from mortzoo._errors import InputError, warn
 from mortzoo.data import limits
-from mortzoo.data.text.headers import Meaning, axis_across, split_scale
+from mortzoo.data.text import Meaning, Table, each
+from mortzoo.data.text.headers import axis_across, split_scale
 from mortzoo.data.text.labels import SEXES, UNKNOWN, age_of, is_total, key, plain, year_of
 from mortzoo.data.text.numbers import MISSING, WITHHELD, looks_numeric, numbers
-from mortzoo.data.text.table import Table, each
 
 # In this order, since "death rates" and "initial exposure" hold the words of those after them.
 TITLE_WORDS = {
@@ -221,10 +221,8 @@ def _labels(table: Table) -> pd.DataFrame:
             f"is not an age from 0 to {limits.OLDEST_AGE} such as 50, 50-54, <1 or 85+. "
             "Beware that spreadsheets turn 1-4 into a date.",
         )
-        labels["age"], labels["age_width"] = (
-            each(groups, itemgetter(0), int),
-            each(groups, itemgetter(1), float),
-        )
+        labels["age"] = each(groups, itemgetter(0), int)
+        labels["age_width"] = each(groups, itemgetter(1), float)
         if (stated := table.get("age_width")) is not None:
             widths = each(stated, _width, float)
             table.refuse(

@@ -9,11 +9,8 @@ import pandas as pd
 from mortzoo._errors import require_choice
 from mortzoo.data import limits
 from mortzoo.data.formats.sources import Source, read_table
-from mortzoo.data.text.answers import Answers, how
-from mortzoo.data.text.headers import COMMON
-from mortzoo.data.text.labels import key, synonyms
+from mortzoo.data.text import COMMON, Answers, Table, each, how, key, synonyms
 from mortzoo.data.text.numbers import looks_numeric, numbers
-from mortzoo.data.text.table import Table, each
 
 HEADERS = COMMON | synonyms(
     amount="amounts sumassured suminsured faceamount facevalue benefit benefitamount deathbenefit",

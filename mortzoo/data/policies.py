@@ -8,10 +8,8 @@ import xarray as xr
 
 from mortzoo._errors import InputError, warn
 from mortzoo.data import limits
-from mortzoo.data.text.answers import how
+from mortzoo.data.text import Table, how, key, synonyms
 from mortzoo.data.text.dates import date_of, dates
-from mortzoo.data.text.labels import key, synonyms
-from mortzoo.data.text.table import Table
 
 DAY = np.timedelta64(1, "D")
 STATUSES = synonyms(
@@ -19,9 +17,8 @@ STATUSES = synonyms(
     alive="a active inforce living survived censored other lapse lapsed surrender surrendered withdrawn "
     "withdrawal matured maturity expired cancelled",
 )
-FLAGS = {"1": "dead", "true": "dead", "yes": "dead", "y": "dead"} | dict.fromkeys(
-    ("0", "false", "no", "n"), "alive"
-)
+_YES, _NO = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
+FLAGS = dict.fromkeys(_YES, "dead") | dict.fromkeys(_NO, "alive")
 
 
 def is_policies(table: Table) -> bool:
@@ -64,12 +61,8 @@ def split_policies(table: Table, until: str | date | None) -> xr.Dataset:
     seen = np.flatnonzero(exposure.any(axis=(1, 2)))
     dims = ("age", "year", "sex")
     ages = np.arange(shape[0])
-    coords = {
-        "age": ages,
-        "year": years,
-        "sex": np.array(list(sexes)),
-        "age_width": ("age", np.ones(len(ages))),
-    }
+    widths = "age", np.ones(len(ages))
+    coords = {"age": ages, "year": years, "sex": np.array(list(sexes)), "age_width": widths}
     data = xr.Dataset({"deaths": (dims, deaths), "exposure": (dims, exposure)}, coords)
     data = data.isel(age=slice(seen[0], seen[-1] + 1))
     return data.squeeze("sex", drop=True) if column is None else data

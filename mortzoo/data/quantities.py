@@ -7,7 +7,7 @@ from mortzoo._errors import InputError, warn
 from mortzoo.data.assemble import first_cell, spans
 from mortzoo.data.export import age_labels
 from mortzoo.data.exposure import central_exposure
-from mortzoo.data.text.answers import how
+from mortzoo.data.text import how
 
 # Yearly death rates reach 1 only past this age, and the HMD's method caps them at about 6.
 CENTENARIAN, HIGHEST_RATE = 100, 7.0

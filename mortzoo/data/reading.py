@@ -14,10 +14,7 @@ from mortzoo.data.cells import stated_quantity, title_scale, to_cells
 from mortzoo.data.formats import wonder
 from mortzoo.data.formats.sources import Source, only, read_tables, require_chosen
 from mortzoo.data.policies import is_policies, split_policies
-from mortzoo.data.text.answers import Answers, how
-from mortzoo.data.text.headers import MORTALITY
-from mortzoo.data.text.labels import key
-from mortzoo.data.text.table import Table
+from mortzoo.data.text import MORTALITY, Answers, Table, how, key
 
 HMD_TITLE = re.compile(r"(?P<country>[^\n]+?),\s+[^,\n]+\((?P<kind>period|cohort) \d+x\d+\)")
 WORDS = {"deaths": "deaths", "exposure": "exposures", "initial_exposure": "exposures", "m": "rates", "q": "q"}

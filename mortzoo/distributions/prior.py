@@ -24,15 +24,8 @@ Dims = str | tuple[str, ...] | None
 
 _OURS = (VonMisesFisher, AutoregressiveGammaProcess, LogGamma, SmoothNormal, SmoothLogNormal)
 # These take code, which a Prior cannot hold.
-_NOT_PRIORS = {
-    "Continuous",
-    "Discrete",
-    "Distribution",
-    "CustomDist",
-    "DensityDist",
-    "Simulator",
-    "EulerMaruyama",
-}
+_ABSTRACT = {"Continuous", "Discrete", "Distribution"}
+_NOT_PRIORS = _ABSTRACT | {"CustomDist", "DensityDist", "Simulator", "EulerMaruyama"}
 _LONGEST_TEXT = 20_000
 
 

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import as_floats, usable
 from mortzoo.inference.results.fit import Fit, central_estimate
-from mortzoo.models.core.roles import period_indices
+from mortzoo.models.core import period_indices
 
 _LEVEL = 0.05
 _FEWEST = 10

@@ -33,6 +33,12 @@ def kannisto_window(age: np.ndarray, width: np.ndarray) -> np.ndarray:
     return window
 
 
+def first_needed(age: np.ndarray, width: np.ndarray, closure: str) -> int:
+    """The position of the youngest group that filling and closing read."""
+    old, fitted = int(np.searchsorted(age, OLD_AGE)), closure == "kannisto" and np.isfinite(width[-1])
+    return min(old, int(kannisto_window(age, width).argmax())) if fitted else old
+
+
 def describe_closure(age: np.ndarray, width: np.ndarray, closure: str) -> str:
     """Say how the table ends, and refuse one that cannot be closed."""
     if np.isinf(width[-1]):

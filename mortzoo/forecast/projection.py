@@ -9,7 +9,7 @@ import xarray as xr
 from mortzoo._errors import InputError, checked_seed, require_choice, require_count, warn
 from mortzoo.data.grid import as_floats, refuse_cells
 from mortzoo.inference.results.fit import Fit, require_fit
-from mortzoo.models.core.evaluation import check_size, evaluate, flat_draws, labelled
+from mortzoo.models.core import check_size, evaluate, flat_draws, labelled
 
 MAX_HORIZON = 500
 #: How many paths a point estimate gives, unless told otherwise.

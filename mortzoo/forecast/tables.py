@@ -9,15 +9,7 @@ import xarray as xr
 from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import age_widths
 from mortzoo.distributions.lifetime import Schedule
-from mortzoo.forecast.closure import (
-    CLOSURES,
-    OLD_AGE,
-    SPARSE_AGE,
-    close,
-    describe_closure,
-    fill_oldest,
-    kannisto_window,
-)
+from mortzoo.forecast.closure import CLOSURES, SPARSE_AGE, close, describe_closure, fill_oldest, first_needed
 
 # Small enough that the working arrays stay in cache, whatever the number of draws.
 BLOCK_CELLS = 200_000
@@ -91,10 +83,8 @@ class Tables:
         # Younger ages matter only as a neighbour for the slope, or for fitting the closure.
         first = max(int(np.searchsorted(ages, age, side="right")) - 2, 0)
         if self.closure:
-            first = min(first, int(np.searchsorted(ages, OLD_AGE)))
             self.attrs["closure"] = describe_closure(ages, width, closure)
-            if closure == "kannisto" and np.isfinite(width[-1]):
-                first = min(first, int(kannisto_window(ages, width).argmax()))
+            first = min(first, first_needed(ages, width, closure))
         self._ages, self._width = ages[first:], width[first:]
         self._last = last if span is None else min(last, self.age + max(span, 1) - 1)
 

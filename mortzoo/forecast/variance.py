@@ -8,7 +8,7 @@ import xarray as xr
 from mortzoo._errors import checked_seed
 from mortzoo.forecast.projection import forecast, future_exposure
 from mortzoo.inference.results.fit import Fit, require_fit
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model
 
 #: Paths from each draw, and the fewest draws, for which a point estimate is repeated.
 _PATHS_A_DRAW, _FEWEST_DRAWS = 8, 4000

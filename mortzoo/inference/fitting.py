@@ -15,12 +15,11 @@ from threadpoolctl import ThreadpoolController
 
 from mortzoo._errors import ConvergenceWarning, checked_seed, require_choice, require_count, warn
 from mortzoo.inference.diagnostics.identification import unidentified
-from mortzoo.inference.method import FINISHERS, Estimate, Job, estimator, options_of
+from mortzoo.inference.method import FINISHERS, Job, estimator, options_of
 from mortzoo.inference.processes import available_cores
 from mortzoo.inference.results.fit import Fit
-from mortzoo.models.core.model import Model, require_model
+from mortzoo.models.core import Model, Priors, require_model
 from mortzoo.models.core.notes import notes
-from mortzoo.models.core.priors import Priors
 
 MAX_DRAWS, MAX_CHAINS = 1_000_000, 64
 _LIBRARIES = ("mortzoo", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "xarray")
@@ -78,11 +77,12 @@ def fit(
         estimate = estimate_by(job, **options)
         for finish in FINISHERS.serving(model):
             estimate = finish(job, estimate)
+    noted = notes(job.graph).priors if "graph" in vars(job) else {}
     result = Fit(
         model=model,
         data=grid,
         reference=reference,
-        priors=Priors(_priors_used(job, estimate), None),
+        priors=Priors(noted if estimate.priors is None else estimate.priors, None),
         method=method,
         seed=int(seed),
         settings=estimate.settings,
@@ -94,9 +94,8 @@ def fit(
         warn(result.diagnostics.message, ConvergenceWarning)
     elif doubt := unidentified(result.posterior, lambda: vars(job).get("graph") or result.graph):
         warn(doubt)
-        return replace(
-            result, diagnostics=replace(result.diagnostics, message=f"{result.diagnostics} {doubt}")
-        )
+        diagnostics = replace(result.diagnostics, message=f"{result.diagnostics} {doubt}")
+        return replace(result, diagnostics=diagnostics)
     return result
 
 
@@ -109,9 +108,3 @@ def thread_pools() -> ThreadpoolController:
 @cache
 def library_versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
-
-
-def _priors_used(job: Job, estimate: Estimate) -> dict[str, Any]:
-    if estimate.priors is not None:
-        return estimate.priors
-    return notes(job.graph).priors if "graph" in vars(job) else {}

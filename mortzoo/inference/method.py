@@ -14,8 +14,7 @@ from mortzoo._by_class import ByClass, import_folder
 from mortzoo._errors import InputError, require_choice
 from mortzoo._html import METHODS
 from mortzoo.inference.diagnostics.standard import Diagnostics, diagnose, without_chains
-from mortzoo.models.core.evaluation import posterior_dataset
-from mortzoo.models.core.model import Model, build_graph
+from mortzoo.models.core import Model, build_graph, posterior_dataset
 
 _FOLDER = "mortzoo.inference"
 #: Draws a chain, unless more are asked for or needed.
@@ -93,26 +92,27 @@ def register_method(name: str, kind: type[Model]) -> Callable[[Callable[..., xr.
 
 
 def _judged(job: Job, name: str, draws: Any) -> Estimate:
-    if not (
-        isinstance(draws, xr.Dataset)
-        and draws
-        and all({"chain", "draw"} <= set(v.dims) for v in draws.values())
-    ):
-        raise InputError(
-            f"The method {name!r} must return a Dataset whose variables all have chain and draw."
-        )
-    if lacking := [variable.name for variable in job.graph.free_RVs if variable.name not in draws]:
+    graph, arrays = job.graph, {}
+    if not isinstance(draws, xr.Dataset) or not all({"chain", "draw"} <= set(v.dims) for v in draws.values()):
+        raise InputError(f"The method {name!r} must return a Dataset with every variable on chain and draw.")
+    if lacking := [variable.name for variable in graph.free_RVs if variable.name not in draws]:
         raise InputError(f"The method {name!r} gave no draws of {', '.join(lacking)}.")
-    labels = {dim: list(job.graph.coords[dim]) for dim in draws.indexes if dim in job.graph.coords}
-    axes = {key: ("chain", "draw", *job.graph.named_vars_to_dims.get(key, [...])) for key in draws}
-    try:
-        posterior = posterior_dataset(
-            job.graph, {str(k): v.transpose(*axes[k]).values for k, v in draws.sel(labels).items()}
+    # Rates are worked out again when they are needed.
+    for key, array in draws.drop_vars("rate", errors="ignore").items():
+        dims = graph.named_vars_to_dims.get(key) or [...] * (
+            key not in graph.named_vars or graph[key].ndim > 0
         )
-    except (KeyError, ValueError) as error:
-        raise InputError(
-            f"The draws of the method {name!r} must have the graph's axes and labels. {error}"
-        ) from error
+        try:
+            labels = {dim: list(graph.coords[dim]) for dim in array.dims if graph.coords.get(dim)}
+            own = array.assign_coords({dim: labels[dim] for dim in labels if dim not in array.indexes})
+            arrays[str(key)] = own.sel(labels).transpose("chain", "draw", *dims).values
+        except (KeyError, ValueError) as error:
+            raise InputError(
+                f"The method {name!r} gave {key} without the graph's axes and labels."
+            ) from error
+        if not np.isfinite(array).all():
+            raise InputError(f"The method {name!r} gave draws of {key} that are not finite.")
+    posterior = posterior_dataset(graph, arrays)
     if posterior.chain.size * posterior.draw.size > 1:
         return Estimate({"posterior": posterior}, diagnose(posterior, 0, job.cores))
     return Estimate({"posterior": posterior}, without_chains(f"A point estimate by method={name!r}."))

@@ -54,9 +54,8 @@ def map_over_cores(
     cores = min(cores or available_cores(), len(pieces))
     shares = [pieces[len(pieces) * n // cores : len(pieces) * (n + 1) // cores] for n in range(cores)]
     tasks: list[Chain] = [lambda report, share=share: [*map(function, share)] for share in shares]  # type: ignore[misc]
-    return [
-        result for share in run_chains(tasks, 0, cores=cores, label="", progress=False) for result in share
-    ]
+    done = run_chains(tasks, 0, cores=cores, label="", progress=False)
+    return [result for share in done for result in share]
 
 
 def _side_by_side(chains: Sequence[Chain], cores: int, show: Callable[[int], None]) -> list[Any]:
@@ -89,9 +88,7 @@ def in_processes(
     try:
         while waiting or busy:
             while waiting and len(busy) < cores:
-                idle = [
-                    line for line, process in processes.items() if line not in busy and process.is_alive()
-                ]
+                idle = [line for line in processes.keys() - busy if processes[line].is_alive()]
                 line = idle[0] if idle else _start(processes, tasks)
                 busy[line] = waiting.pop()
                 with suppress(OSError):  # a worker that has just died is found out below

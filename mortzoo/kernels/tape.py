@@ -1,12 +1,18 @@
 """One C Op that runs the small array operations of any graph, so that no model or prior needs compiling.
 
 PyTensor compiles a module for each distinct node, which is half a minute for a first Lee-Carter and
-seconds more after each edit of a prior. A tape is the same arithmetic as data: rows of
+seconds more after each edit of a prior. A tape, or Wengert list (Wengert 1964), is the same arithmetic as data.
 
-    operation, count, output, a, step of a, b, step of b, c, step of c
+Its `memory` holds every input, constant and result, and is changed in place. Its `places` are lists of
+addresses in that memory, end to end. Its `code` has a row for each operation, whose addresses are trusted:
 
-whose operands are offsets into one block of memory. Operations on rows take their width as b. GATHER and
-SCATTER_ADD take as b an offset into `places`. The memory is changed in place, and offsets are trusted.
+    operation   a position in OPERATIONS
+    count       how many numbers it writes; for an operation on rows, how many rows it reads
+    output      the address of the first number that it writes
+    a, b, c     two columns for each operand: its address, and a step of 1, or of 0 to repeat one number
+
+An operation on rows takes their width as b. GATHER and SCATTER_ADD take as b a position in `places`. GATHER
+reads the addresses listed there, and SCATTER_ADD adds a to those offsets from its output.
 """
 
 from collections.abc import Callable
@@ -19,6 +25,8 @@ from mortzoo.kernels.kernel import Kernel
 
 
 class Formula(NamedTuple):
+    """An elementwise operation: its number of operands, its C expression in a, b and c, and its NumPy twin."""
+
     arity: int
     c: str
     numpy: Callable[..., Any]

@@ -1,7 +1,11 @@
 """The map from whitened coordinates z to a graph's unconstrained coordinates x.
 
+This is a triangular transport map (Parno and Marzouk 2018). docs/sampler.md derives it, and `Transport` in
+inference/geometry/scale_effects.py explains each constant.
+
 The last entries of z give the offsets δ of the scale hyperparameters. A scale often has a wall on one side and a
-long tail on the other, so each is bent. With t = scale_basis·z, and w_j the length of that matrix's row j:
+long tail on the other, so each is bent, by the sinh-arcsinh transformation of Jones and Pewsey (2009). With
+t = scale_basis·z, and w_j the length of that matrix's row j:
 
     δ_j = t_j + skew_j (√(w_j² + t_j²) − w_j)
 
@@ -10,7 +14,7 @@ its share of the direction's precision by u_j = exp(exponent_j·δ_j). Shares ad
 groups multiply:
 
     p_gi = 1 + Σ_j∈g share_ji (u_j − 1)
-    spread_i = (Π_g p_gi · Π_j exp(drift_ji·δ_j))^(−1/2)
+    spread_i = (Π_g p_gi · Π_j exp(excess_ji·δ_j))^(−1/2)
     move_ji = Σ_c pull_jci (u_j − 1) / (exponent_j (1 + knot_c (u_j − 1)))
     mean_i ← (mean_i + Σ_j∈g move_ji (1 + share_ji (u_j − 1))) / p_gi, for each group in turn
     x = centre + basisᵀ·(mean + spread·z, δ)
@@ -33,7 +37,7 @@ _SHAPE = {
     "skew": ("float64", 1),
     "exponent": ("float64", 1),
     "share": ("float64", 2),
-    "drift": ("float64", 2),
+    "excess": ("float64", 2),
     "knot": ("float64", 1),
     "pull": ("float64", 3),
     "group": ("int64", 1),  # numbered from 0, without gaps
@@ -50,6 +54,8 @@ def _bent(
 
 
 class TransportForward(Kernel):
+    """x and the log Jacobian, less a constant. The pullback reuses each direction's `spread`, and `carried`."""
+
     sources = ("vector_math.h", "transport.h")
     function = "transport_forward"
     inputs: ClassVar = {"z": ("float64", 1), "centre": ("float64", 1), **_SHAPE}
@@ -62,11 +68,11 @@ class TransportForward(Kernel):
     }
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        z, centre, basis, scale_basis, skew, exponent, share, drift, knot, pull, group = inputs
+        z, centre, basis, scale_basis, skew, exponent, share, excess, knot, pull, group = inputs
         free = share.shape[1]
         delta, slope, _ = _bent(scale_basis, skew, z[free:])
         u = np.exp(exponent * delta)[:, None]
-        carried, mean, log_spread = np.zeros((3, *share.shape)), np.zeros(free), -0.5 * delta @ drift
+        carried, mean, log_spread = np.zeros((3, *share.shape)), np.zeros(free), -0.5 * delta @ excess
         moves, means, precisions = carried
         moves[:] = np.einsum("jc,jci->ji", (u - 1) / exponent[:, None] / (1 - knot + knot * u), pull)
         for g in np.unique(group):
@@ -80,7 +86,7 @@ class TransportForward(Kernel):
 
 
 class TransportPullback(Kernel):
-    """The gradient in z of the log density plus the log Jacobian, from the gradient in x."""
+    """The gradient in z of the log density plus the log Jacobian, from that in x: a vector-Jacobian product."""
 
     sources = ("vector_math.h", "transport.h")
     function = "transport_pullback"
@@ -94,9 +100,8 @@ class TransportPullback(Kernel):
     outputs: ClassVar = {"by_z": ("float64", ("z.size",))}
 
     def reference(self, *inputs: np.ndarray) -> tuple:
-        gradient, z, spread, carried, basis, scale_basis, skew, exponent, share, drift, knot, pull, group = (
-            inputs
-        )
+        gradient, z, spread, carried, *shape = inputs
+        basis, scale_basis, skew, exponent, share, excess, knot, pull, group = shape
         free = spread.size
         by_w = basis @ gradient
         by_free = by_w[:free] * spread
@@ -104,7 +109,7 @@ class TransportPullback(Kernel):
         u = np.exp(exponent * delta)[:, None]
         moves, means, precisions = carried
         by_mean, by_log_precision = by_w[:free], -0.5 * (1 + by_free * z[:free])
-        by_delta = by_w[free:] + drift @ by_log_precision
+        by_delta = by_w[free:] + excess @ by_log_precision
         for g in np.unique(group)[::-1]:
             by_mean = by_mean / precisions[g]
             by_precision = by_log_precision / precisions[g] - by_mean * means[g]

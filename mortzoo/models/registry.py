@@ -6,7 +6,7 @@ from importlib import import_module
 from importlib.resources import files
 
 from mortzoo._errors import require_choice
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model
 
 #: A line of `__init__.pyi` that exports from a folder of particular models.
 _EXPORT = re.compile(r"^from (\.models\.(?!core\.|components\.)\S+) import \(?\s*(\w+)", re.MULTILINE)

@@ -29,9 +29,8 @@ def plot_calibration(result: Calibration) -> Figure:
             figure.add_subplot(rows, columns, number + 1, sharey=figure.axes[0] if number else None)
         )
         ax.fill_between(share, *band, color="0.9", linewidth=0)
-        ranks = result.ranks.loc[
-            :, [parameter_of(entry) == name for entry in result.ranks.columns]
-        ].to_numpy()
+        own = [entry for entry in result.ranks.columns if parameter_of(entry) == name]
+        ranks = result.ranks[own].to_numpy()
         below = (ranks < np.arange(RANKS + 1)[:, None, None]).mean(axis=1)
         fault = summary.fault[name]
         alpha = max(0.25, ranks.shape[1] ** -0.3)

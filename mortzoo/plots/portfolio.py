@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.grid import usable
 from mortzoo.inference.results.fit import Fit
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model
 from mortzoo.plots.fans import draw_fan, figure_of, new_axes, plain
 from mortzoo.plots.report.findings import PARAMETER_FIGURES, Subject
 from mortzoo.plots.report.parts import picture
@@ -115,10 +115,6 @@ def _replicated(fit: Fit) -> xr.DataArray:
     rate, posterior = fit.rates.sel(year=fit.data.year), fit.posterior
     again = np.tile(np.arange(rate.sizes["draw"]), -(-_LEAST_DRAWS // (rate.chain.size * rate.draw.size)))
     used = usable(fit.data)
-    cells = xr.Dataset(
-        {
-            "rate": rate.where(used, 0).isel(draw=again).drop_vars("draw"),
-            "exposure": fit.data.exposure.where(used, 0),
-        }
-    )
+    rate = rate.where(used, 0).isel(draw=again).drop_vars("draw")
+    cells = xr.Dataset({"rate": rate, "exposure": fit.data.exposure.where(used, 0)})
     return fit.model.simulate_deaths(cells, posterior.isel(draw=again), np.random.default_rng(fit.seed))

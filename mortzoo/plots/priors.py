@@ -14,7 +14,7 @@ from mortzoo._errors import InputError
 from mortzoo.distributions.lifetime import years_lived
 from mortzoo.inference.results.fit import Fit, are_named_fits
 from mortzoo.models.components.cohorts import band_width
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model
 from mortzoo.plots.fans import draw_fan, figure_of, new_axes, plain
 from mortzoo.ppc.priors.predictive import prior_rates
 from mortzoo.ppc.priors.sensitivity import PriorChoices, Quantity, draws_of, refit_priors

@@ -14,8 +14,7 @@ from mortzoo.data.grid import usable
 from mortzoo.distributions.deaths import SMALLEST_DISPERSION
 from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.inference.results.observed import observed_values, replicate
-from mortzoo.models.core.evaluation import evaluate, flat_draws
-from mortzoo.models.core.roles import role
+from mortzoo.models.core import evaluate, flat_draws, role
 from mortzoo.ppc.laws import Binomial, Counts, Law, LogNormal, Tabulated
 
 #: The name of a random Op -> the law that its parameters stand for. The last three are PyMC's own.

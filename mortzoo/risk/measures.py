@@ -14,8 +14,8 @@ def require_levels(p: ArrayLike, least_tail: float = 0) -> np.ndarray:
     """Check one or more confidence levels, which must leave at least this much probability above them."""
     level = as_floats(p)
     if not ((level > 0) & (level < 1) & (level <= 1 - least_tail)).all():
-        top = f"at most 1 - {least_tail:g}" if least_tail else "below 1"
-        raise InputError(f"p must be a probability above 0 and {top}, like 0.995; got {p!r}.")
+        span = f"above 0 and at most 1 - {least_tail:g}" if least_tail else "strictly between 0 and 1"
+        raise InputError(f"p must be a probability {span}, like 0.995; got {p!r}.")
     return level
 
 

@@ -5,11 +5,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import mortzoo as mz
 from mortzoo.cli import main
 from mortzoo.data.export import csv_text, tidy_frame
 from mortzoo.models.registry import zoo
+from scripts.examples import POPULATION, example
 
 SAMPLE = ("chain", "draw")
 
@@ -84,6 +86,24 @@ def test_models_lists_the_zoo_and_shows_each_one(run):
     assert "sigma ~ HalfNormal(sigma=2)" in run("models lee-carter --prior sigma=HalfNormal(2)").out
     for name in zoo():
         assert run(f"models {name}").out.startswith(f"{name}: ")
+
+
+@pytest.mark.parametrize("name", zoo())
+def test_every_model_is_fitted_and_forecast(name, run, tmp_path):
+    data, reference = example(zoo()[name]())
+    (tmp_path / "own.csv").write_text(csv_text(tidy_frame(data[["deaths", "exposure"]])))
+    line = f"fit {name} --data own.csv --out own.nc --seed 1"
+    if reference is not None:
+        population = (
+            POPULATION
+            if isinstance(reference, xr.Dataset)
+            else mz.simulate(ages=range(55, 90), years=range(2000, 2012))
+        )
+        (tmp_path / "nation.csv").write_text(csv_text(tidy_frame(population[["deaths", "exposure"]])))
+        line += " --reference nation.csv"
+    run(line if zoo()[name]().default_method() == "mle" else f"{line} --draws 10 --tune 50 --chains 1")
+    assert type(mz.load("own.nc").model) is zoo()[name]
+    assert table(run("forecast own.nc --what rates --horizon 2"))["mean"].between(0, 1).all()
 
 
 @pytest.mark.parametrize(

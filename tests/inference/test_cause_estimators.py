@@ -5,6 +5,7 @@ from scipy import special, stats
 import mortzoo as mz
 from mortzoo.inference.causes.growth import best_growth
 from mortzoo.inference.samplers.block_metropolis import metropolis_chain
+from mortzoo.inference.samplers.convergence import Leg
 from tests.causes import assert_same_fit, block_log_likelihoods, cause_fit, expected_deaths, simulate_causes
 
 MODEL = mz.CauseOfDeath(idiosyncratic="other")
@@ -27,7 +28,9 @@ def test_the_metropolis_moves_keep_a_skewed_law():
         return (3 * z - np.exp(z)).sum()
 
     blocks, seed = [np.array([0, 1]), np.array([2])], np.random.SeedSequence(0)
-    run, _ = metropolis_chain(logp, blocks, np.zeros(3), np.ones(2), seed, 200, 12_000, lambda done: None)
+    run, _ = metropolis_chain(
+        logp, blocks, (np.zeros(3), np.ones(2)), Leg(seed, 200, 12_000, 1), lambda done: None
+    )
     for draws in run.z.values[::20].T:
         assert stats.kstest(np.exp(draws), stats.gamma(3).cdf).pvalue > 0.001
 

@@ -71,7 +71,7 @@ def test_any_transport_has_its_stated_jacobian_and_gradient(scales):
         skew=np.array([0.6, -0.3, 0])[:scales],
         exponent=np.array([-2, 1, -0.7])[:scales],
         share=rng.random(by_scale) / 2,
-        drift=rng.normal(0, 0.1, by_scale),
+        excess=rng.normal(0, 0.1, by_scale),
         knot=rng.random(2),
         pull=rng.normal(size=(scales, 2, size - scales)),
         group=np.array([0, 1, 0])[:scales],

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import mortzoo as mz
 from mortzoo.models.components.bilinear_estimate import poisson_lee_carter
-from mortzoo.models.core.notes import axis
+from mortzoo.models.core import axis
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*left out of the likelihood")
 
@@ -191,6 +191,14 @@ def test_kappa_refitted_to_deaths_meets_each_total(small):
     np.testing.assert_allclose((fit.rates[0, 0] * small.exposure).sum("age"), small.deaths.sum("age"))
     np.testing.assert_allclose(fit.posterior.beta, plain.posterior.beta)
     assert fit.loglik < plain.loglik
+
+
+def test_kappa_refitted_on_an_abridged_table_meets_its_life_expectancy_at_birth():
+    single = mz.simulate(years=range(2000, 2010))[["deaths", "exposure"]]
+    data = mz.set_open_age(mz.group_ages(single, [0, 1, *range(5, 100, 5)]), 90)
+    fit = mle(mz.LeeCarter(likelihood="poisson"), data, refit="life_expectancy")
+    observed = mz.life_expectancy(data.deaths / data.exposure, 0)
+    np.testing.assert_allclose(mz.life_expectancy(fit.rates, 0).squeeze(), observed, atol=1e-8)
 
 
 def test_kappa_refitted_to_life_expectancy_meets_the_life_table(small):

@@ -8,19 +8,37 @@ import pytest
 import mortzoo as mz
 from mortzoo.inference.results.saving import FORMAT_VERSION
 from mortzoo.models.registry import zoo
-from scripts.freeze_fits import FOLDER, forecast_log_rates, results
+from scripts.freeze_fits import FOLDER, default_fit, forecast_log_rates, freeze, results
+
+pytestmark = pytest.mark.filterwarnings("ignore::mortzoo.MortzooWarning")
+FIRST_RELEASE = 18
 
 
-def test_every_format_and_every_model_has_a_file():
+def test_every_format_has_its_files():
     assert {path.name for path in FOLDER.iterdir()} == {f"format-{n + 1}" for n in range(FORMAT_VERSION)}
-    assert {path.stem for path in FOLDER.glob(f"format-{FORMAT_VERSION}/*.nc")} >= set(zoo())
+    assert len([*FOLDER.glob("format-1/*.nc")]) >= FIRST_RELEASE
 
 
-@pytest.mark.filterwarnings("ignore::mortzoo.MortzooWarning")
 @pytest.mark.parametrize(
     "path", sorted(FOLDER.glob("*/*.nc")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )
 def test_it_still_loads_and_means_the_same(path):
+    assert_means_the_same(path)
+
+
+@pytest.mark.parametrize("name", zoo())
+def test_a_fit_of_every_model_saved_today_means_the_same(name, tmp_path):
+    freeze(default_fit(name), tmp_path / "fit.nc")
+    assert type(mz.load(tmp_path / "fit.nc").model) is zoo()[name]
+    assert_means_the_same(tmp_path / "fit.nc")
+
+
+@pytest.mark.reproduce
+def test_every_model_has_a_file_before_a_release():
+    assert {path.stem for path in FOLDER.glob(f"format-{FORMAT_VERSION}/*.nc")} >= set(zoo())
+
+
+def assert_means_the_same(path):
     fit, known = mz.load(path), json.loads(path.with_suffix(".json").read_text())
     now = results(fit)
     for name, values in known["results"].items():

@@ -32,7 +32,7 @@ def test_all_converge_and_are_compared_on_one_book(fits):
 def test_a_projection_is_the_fitted_relation(fits):
     for result in fits.values():
         table, ages = TABLE.sel(year=YOUNGER.year), YOUNGER.age.values
-        again = result.model._apply(result.posterior, result.data, TABLE, table, ages)
+        again = result.model.rates_beside(table, ages, result.posterior, result.data, TABLE)
         np.testing.assert_allclose(again, result.rates, rtol=1e-10)
         implied = (result.rates * YOUNGER.exposure).sum("year") / totals(YOUNGER)[1]
         np.testing.assert_allclose(result.posterior.theta, implied, rtol=1e-10)

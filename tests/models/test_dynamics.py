@@ -10,8 +10,8 @@ import mortzoo as mz
 from mortzoo.distributions.reverting import BalancedAR, DetrendedAR, polynomials
 from mortzoo.distributions.series import ARMA
 from mortzoo.models.components.dynamics import ARIMA, PassingShocks, RandomWalk
+from mortzoo.models.core import declared
 from mortzoo.models.core.evaluation import NUMPY_MODE, evaluate
-from mortzoo.models.core.notes import notes
 from tests.family import detrended, truth
 
 DATA = truth("m7", years=np.arange(2000, 2012)).data()
@@ -33,7 +33,7 @@ def log_density(graph, values):
 
 def carried_on(graph, values, names, horizon, count=20_000):
     draws = {name: np.broadcast_to(value, (count, *np.shape(value))) for name, value in values.items()}
-    rng, go_on = np.random.default_rng(1), notes(graph).continuations
+    rng, go_on = np.random.default_rng(1), declared(graph, "goes_on")
     return np.array([go_on[name](lambda e: evaluate(graph, e, draws), horizon, rng) for name in names])
 
 

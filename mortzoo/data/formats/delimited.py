@@ -11,9 +11,7 @@ import pandas as pd
 from mortzoo._errors import InputError
 from mortzoo.data import limits
 from mortzoo.data.formats.files import decode
-from mortzoo.data.text.answers import Answers
-from mortzoo.data.text.headers import SEARCHED_ROWS, Vocabulary, find_header
-from mortzoo.data.text.table import Table, each, from_sheet
+from mortzoo.data.text import SEARCHED_ROWS, Answers, Table, Vocabulary, each, find_header, from_sheet
 
 SEPARATORS = ",;\t|"
 

@@ -15,7 +15,7 @@ from typing import IO, Any
 
 from mortzoo._errors import InputError
 from mortzoo.data import limits
-from mortzoo.data.text.answers import how
+from mortzoo.data.text import how
 
 PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.

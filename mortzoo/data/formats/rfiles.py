@@ -11,10 +11,7 @@ import pandas as pd
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data import limits
 from mortzoo.data.formats.files import optional
-from mortzoo.data.text.answers import Answers
-from mortzoo.data.text.headers import Vocabulary
-from mortzoo.data.text.labels import SEXES, key
-from mortzoo.data.text.table import Table, from_frame
+from mortzoo.data.text import SEXES, Answers, Table, Vocabulary, from_frame, key
 
 MAGIC = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"RDB2\n", b"RDB3\n", b"X\n\0\0", b"A\n2\n", b"A\n3\n")
 

@@ -14,9 +14,7 @@ from mortzoo.data.formats.delimited import read_delimited
 from mortzoo.data.formats.files import load
 from mortzoo.data.formats.workbook import read_workbook
 from mortzoo.data.formats.xtbml import read_xtbml
-from mortzoo.data.text.answers import Answers, how
-from mortzoo.data.text.headers import Vocabulary
-from mortzoo.data.text.table import Table, from_frame, listed
+from mortzoo.data.text import Answers, Table, Vocabulary, from_frame, how, listed
 
 type Source = str | PathLike[str] | IO[Any] | pd.DataFrame
 

@@ -7,15 +7,9 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import warn
-from mortzoo.data.text.headers import Meaning
-from mortzoo.data.text.table import Table
+from mortzoo.data.text import Meaning, Table
 
-GROUPINGS = {
-    "year": r"^year$",
-    "age": r"\bages?\b",
-    "sex": r"^(sex|gender)$",
-    "cause": r"cause|icd|injury",
-}
+GROUPINGS = {"year": r"^year$", "age": r"\bages?\b", "sex": r"^(sex|gender)$", "cause": r"cause|icd|injury"}
 
 
 def is_wonder(table: Table) -> bool:

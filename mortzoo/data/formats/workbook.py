@@ -11,9 +11,7 @@ import pandas as pd
 from mortzoo._errors import InputError, require_choice, warn
 from mortzoo.data import limits
 from mortzoo.data.formats.files import optional
-from mortzoo.data.text.answers import Answers
-from mortzoo.data.text.headers import Vocabulary
-from mortzoo.data.text.table import Table, from_sheet
+from mortzoo.data.text import Answers, Table, Vocabulary, from_sheet
 
 EXCEL_ROWS = 1_048_576
 UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>|</c>)")

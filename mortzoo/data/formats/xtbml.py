@@ -10,10 +10,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data import limits
 from mortzoo.data.formats.files import decode
-from mortzoo.data.text.answers import Answers, how
-from mortzoo.data.text.headers import Vocabulary
-from mortzoo.data.text.labels import key
-from mortzoo.data.text.table import Table, from_frame
+from mortzoo.data.text import Answers, Table, Vocabulary, from_frame, how, key
 
 AXES = {"age": "age", "attainedage": "age", "year": "year", "calendaryear": "year"}
 

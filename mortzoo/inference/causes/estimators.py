@@ -21,15 +21,8 @@ from mortzoo.inference.geometry.whitening import whiten
 from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.models.causes.cause_of_death import CauseOfDeath
 from mortzoo.models.causes.layout import CauseLayout, regressions
-from mortzoo.models.core.evaluation import (
-    evaluate,
-    evaluate_batch,
-    flat_draws,
-    numpy_function,
-    posterior_dataset,
-)
-from mortzoo.models.core.priors import edited_priors, is_fixed
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import declare, edited_priors, evaluate, flat_draws, is_fixed, posterior_dataset
+from mortzoo.models.core.evaluation import evaluate_batch, numpy_function
 
 #: A precision too small to move an estimate, which holds still the directions that the likelihood ignores.
 _RIDGE = 1e-5

@@ -13,7 +13,7 @@ from mortzoo.inference.causes.factors import expected_deaths
 from mortzoo.inference.method import Job
 from mortzoo.kernels.gamma_ratio import log_gamma_ratio
 from mortzoo.models.causes.cause_of_death import CauseOfDeath
-from mortzoo.models.core.priors import edited_priors
+from mortzoo.models.core import edited_priors
 
 _SHORTEST_FIT, _SHORTEST_FORECAST, _ORIGINS = 8, 3, 4
 _CANDIDATES = np.append(0, np.geomspace(1e-3, 20, 60))

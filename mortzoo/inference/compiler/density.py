@@ -17,9 +17,9 @@ from mortzoo._errors import InputError
 from mortzoo.distributions.prior import show
 from mortzoo.inference.compiler.fusion import fused_logp
 from mortzoo.inference.compiler.gradient import gradient_program
-from mortzoo.models.core.evaluation import evaluate_batch, numpy_function, posterior_dataset
+from mortzoo.models.core import loadings, posterior_dataset, role
+from mortzoo.models.core.evaluation import evaluate_batch, numpy_function
 from mortzoo.models.core.notes import notes
-from mortzoo.models.core.roles import loadings, role
 
 #: Whitening takes a dense Hessian.
 MAX_PARAMETERS = 5_000

@@ -10,9 +10,9 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
+from mortzoo.models.core import declared
 from mortzoo.models.core.evaluation import evaluate_constants
 from mortzoo.models.core.notes import Observation, notes
-from mortzoo.models.core.roles import declared
 
 # The work grows as the square of their number, and past this a looked-up table is quicker.
 _MOST_GROUPS = 8

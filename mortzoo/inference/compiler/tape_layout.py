@@ -1,4 +1,4 @@
-"""Lay a PyTensor graph out as tapes for `kernels.tape`.
+"""Lay a PyTensor graph out as tapes, or Wengert lists, for `kernels.tape`.
 
 Each variable is an array of addresses in one block of memory, so slicing, reshaping and broadcasting cost
 nothing: their own Ops are applied to the addresses. A node that the tape lacks, such as a fused likelihood
@@ -20,21 +20,9 @@ from mortzoo.kernels.tape import CHAIN_RULE, FORMULAS, OPERATIONS, Tape
 
 #: Ops that only rearrange their first input.
 _REARRANGING = {"DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "Alloc", "Split", "ExtractDiag"}
-_UNCHANGING = {
-    "SpecifyShape",
-    "TensorFromScalar",
-    "ScalarFromTensor",
-    "ViewOp",
-    "DeepCopyOp",
-    "DisconnectedGrad",
-}
-_REDUCTIONS = {
-    "Add": "ROW_SUM",
-    "Maximum": "ROW_MAX",
-    "OR": "ROW_MAX",
-    "Minimum": "ROW_MIN",
-    "AND": "ROW_MIN",
-}
+_CONVERTING = {"TensorFromScalar", "ScalarFromTensor"}
+_UNCHANGING = {"SpecifyShape", "ViewOp", "DeepCopyOp", "DisconnectedGrad", *_CONVERTING}
+_REDUCTIONS = {"Add": "SUM", "Maximum": "MAX", "OR": "MAX", "Minimum": "MIN", "AND": "MIN"}
 _IDENTITY = {"Add": 0, "Mul": 1, "ChainMul": 1}
 #: Powers as quicker operations, applied in turn.
 _POWERS: dict[float | None, list[str]] = {
@@ -110,11 +98,22 @@ def _view(memory: np.ndarray, addresses: np.ndarray) -> np.ndarray:
 
 
 class _Layout:
+    """Runs a graph once on an example, to learn every shape, and meanwhile writes its operations down.
+
+    - `blocks`, `places`: the pieces that are joined into the tapes' memory, and into their lists of addresses.
+    - `steps`: tapes, as lists of rows, and between them functions from the memory to a step.
+    - `values`, `addresses`: each variable's value in the example, and where each of its entries is kept.
+    - `varying`: the variables that depend on x. The rest are worked out here, once (constant folding).
+    - `_done`: the result of each operation so far, so that none is repeated (common subexpression elimination).
+    - `_numbers`: the value at each address that holds one constant, so that x + 0 and x ** 2 can be simplified.
+    - `_chain_rule`: the nodes that only the gradient needs, in which a zero wins over NaN.
+    - `_used`: the size of the memory so far.
+    """
+
     def __init__(self, x: TensorVariable, given: Mapping[Any, np.ndarray], chain_rule: set[Apply]) -> None:
         self._chain_rule = chain_rule
         self.blocks: list[np.ndarray] = []
         self.places: list[np.ndarray] = []
-        #: Tapes, as lists of rows, and between them functions from the memory to a step.
         self.steps: list[Any] = []
         self.values: dict[Any, Any] = dict(given)
         self.varying = {x}
@@ -126,9 +125,8 @@ class _Layout:
     def add_graph(self, outputs: Sequence[Any]) -> None:
         nodes = list(toposort(outputs))
         for node in nodes:
-            self.values.update(
-                zip(node.outputs, _perform(node, [*map(self._value, node.inputs)]), strict=True)
-            )
+            examples = _perform(node, [*map(self._value, node.inputs)])
+            self.values.update(zip(node.outputs, examples, strict=True))
             if not self.varying.isdisjoint(_value_inputs(node)):
                 self.varying.update(node.outputs)
         needed = set(outputs) & self.varying
@@ -205,9 +203,7 @@ class _Layout:
         key = (name, operands, shape)
         if key not in self._done:
             out = self._allocate(np.zeros(shape))
-            self._done[key] = self._emit(
-                name, out.size, out, *(word for operand in operands for word in operand)
-            )
+            self._done[key] = self._emit(name, out.size, out, *sum(operands, ()))
         return np.broadcast_to(self._done[key], arguments[0].shape)
 
     def _lower(self, node: Apply) -> Sequence[np.ndarray] | None:
@@ -235,7 +231,7 @@ class _Layout:
             axes = range(source.ndim) if op.axis is None else op.axis
             if source.size and (kind not in ("All", "Any") or inputs[0].dtype == "bool"):
                 rows = np.moveaxis(source, axes, range(-len(axes), 0)).reshape(*shape, -1)
-                return [self._by_row(_REDUCTIONS[_kind(op.scalar_op)], rows, shape)]
+                return [self._by_row(f"ROW_{_REDUCTIONS[_kind(op.scalar_op)]}", rows, shape)]
         return None
 
     def _elementwise(self, node: Apply) -> Sequence[np.ndarray] | None:
@@ -281,9 +277,8 @@ class _Layout:
         if not targets.size:
             return [base]
         source = self._operand(np.broadcast_to(change, targets.shape))
-        return [
-            self._emit("SCATTER_ADD", targets.size, self._copy(base), *source, self._list_places(targets))
-        ]
+        out = self._copy(base)
+        return [self._emit("SCATTER_ADD", targets.size, out, *source, self._list_places(targets))]
 
     def _by_row(self, operation: str, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         width = rows.shape[-1]
@@ -293,9 +288,8 @@ class _Layout:
         return self._emit(operation, rows.size // width, self._allocate(np.zeros(shape)), start, 1, width)
 
     def _foreign(self, node: Apply) -> list[np.ndarray]:
-        sources = {
-            i: self.contiguous(self.address(v)) for i, v in enumerate(node.inputs) if v in self.varying
-        }
+        varying = {i: variable for i, variable in enumerate(node.inputs) if variable in self.varying}
+        sources = {i: self.contiguous(self.address(variable)) for i, variable in varying.items()}
         targets = [self._allocate(self.values[variable]) for variable in node.outputs]
         examples = [self._value(variable) for variable in node.inputs]
 

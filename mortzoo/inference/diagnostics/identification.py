@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pymc as pm
 import xarray as xr
 
-from mortzoo.models.core.roles import loadings
+from mortzoo.models.core import loadings
 
 #: The least share of an index's movement on which the draws must agree.
 _LEAST_AGREED = 0.5

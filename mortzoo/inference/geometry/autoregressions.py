@@ -9,9 +9,8 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform
 
 from mortzoo.inference.compiler.density import Density
+from mortzoo.models.core import declared, support
 from mortzoo.models.core.notes import notes
-from mortzoo.models.core.priors import support
-from mortzoo.models.core.roles import declared
 
 
 def split_autoregressions(density: Density) -> int:

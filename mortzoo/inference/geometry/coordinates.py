@@ -1,4 +1,4 @@
-"""Better coordinates than PyMC's own, chosen with the data in view."""
+"""Better coordinates than PyMC's own, chosen with the data in view: map 1 of docs/sampler.md, and then the rest."""
 
 from functools import partial
 
@@ -14,7 +14,7 @@ from mortzoo.inference.geometry.correlated_indices import faint_indices, regress
 from mortzoo.inference.geometry.loadings import weigh_loadings
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.inference.method import Job
-from mortzoo.models.core.evaluation import check_size
+from mortzoo.models.core import check_size
 from mortzoo.models.core.notes import notes, replace_transform
 
 

@@ -36,13 +36,7 @@ def regress_indices(density: Density, faint: Collection[int] = ()) -> Any:
     """
     if not (names := regressed(density)):
         return 0
-    values, steps, sigma, correlation, drift = (
-        density.values,
-        names.steps,
-        names.sigma,
-        names.correlation,
-        names.drift,
-    )
+    values, (drift, sigma, correlation, steps) = density.values, names
     later, first = len(steps) - 1, density.places[correlation].start
     density.locations[first : first + later] = True
     log_sd, log_start = values[sigma], density.at_start(values[sigma])

@@ -18,8 +18,8 @@ from pytensor.tensor import TensorVariable
 from mortzoo.data.grid import usable
 from mortzoo.distributions.sphere import PolarTransform, SphereTransform
 from mortzoo.inference.compiler.density import Change, Density
+from mortzoo.models.core import loadings, role
 from mortzoo.models.core.notes import notes, replace_transform
-from mortzoo.models.core.roles import loadings, role
 
 _TYPICAL_DISPERSION = 0.002
 

@@ -1,4 +1,8 @@
-"""Measure how the Gaussian approximation at a mode changes with each scale hyperparameter."""
+"""Measure how the Gaussian approximation at a mode changes with each scale hyperparameter.
+
+Undoing that change is dynamic rescaling (Kleppe 2019), and makes each direction partially non-centred
+(Papaspiliopoulos, Roberts and Sköld 2007). It is map 3 of docs/sampler.md.
+"""
 
 from dataclasses import dataclass
 
@@ -19,7 +23,21 @@ _MOST_IN_A_GROUP = 1.15  # of a direction's precision, which is 1 but for errors
 
 @dataclass(frozen=True)
 class Transport:
-    """The constants of the map in `kernels.transport`."""
+    """The constants of the map in `kernels.transport`, in the order that its Ops take them.
+
+    x has n coordinates, of which k are scales. The other m = n − k are turned into whitened directions.
+
+    - `centre` (n): the point that z = 0 maps to, which is the mode at the chosen scales.
+    - `basis` (n, n): each direction at the length of one sd, and then a unit vector for each scale.
+    - `scale_basis` (k, k): a square root of the covariance of the scales' marginal posterior.
+    - `skew` (k): how far each scale is bent. It is positive if the long tail is the upper one.
+    - `exponent` (k): moving a scale by δ multiplies its part of the precision by exp(exponent·δ).
+    - `share` (k, m): the part of each direction's precision that a scale governs. 0 is centred, 1 non-centred.
+    - `excess` (k, m): the slope in δ of a direction's log precision that its share leaves over.
+    - `knot` (c): a fixed grid of shares.
+    - `pull` (k, c, m): the slope in δ of the mode, split by the knot nearest to the share that it comes with.
+    - `group` (k): the precisions of scales in one group add, and those of different groups multiply.
+    """
 
     centre: np.ndarray
     basis: np.ndarray
@@ -27,7 +45,7 @@ class Transport:
     skew: np.ndarray
     exponent: np.ndarray
     share: np.ndarray
-    drift: np.ndarray
+    excess: np.ndarray
     knot: np.ndarray
     pull: np.ndarray
     group: np.ndarray
@@ -54,7 +72,7 @@ def measure_transport(
         skew=np.zeros(count),
         exponent=exponent,
         share=share,
-        drift=(own - share) * exponent[:, None],
+        excess=(own - share) * exponent[:, None],
         knot=_KNOTS,
         pull=pull @ rotation.T,
         group=group,

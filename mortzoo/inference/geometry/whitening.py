@@ -1,4 +1,8 @@
-"""Coordinates in which a posterior is close to a standard normal. They change the speed, never the target."""
+"""Coordinates in which a posterior is close to a standard normal. They change the speed, never the target.
+
+The map is a transport map (Parno and Marzouk 2018) made from the Laplace approximation given the scale
+hyperparameters, like that of Osmundsen, Kleppe and Liesenfeld (2021). docs/sampler.md derives it as maps 2 to 4.
+"""
 
 from dataclasses import replace
 
@@ -19,10 +23,13 @@ _TAIL, _MOST_SKEW = 3, 0.7  # the standard deviations at which a skew is matched
 
 
 class Whitened:
-    """A density in whitened coordinates z. Call it to get the log density and its gradient."""
+    """A density in whitened coordinates z. Call it to get the log density and its gradient.
+
+    `transport` maps z, which has `size` entries with the scales last, to the coordinates of `density`.
+    `settled` says whether the search for the scales' mode came to rest.
+    """
 
     def __init__(self, density: Density, transport: Transport, settled: bool = True) -> None:
-        #: Whether the search for the scales' mode came to rest.
         self.settled = settled
         self.density, self.transport, self.size = density, transport, transport.centre.size
         centre, basis, *rest = vars(transport).values()
@@ -57,7 +64,7 @@ class Whitened:
 
 
 def whiten(density: Density) -> Whitened:
-    """Alternate between the mode at fixed scales and the scales' Laplace-approximate marginal mode."""
+    """Alternate between the mode at fixed scales and the scales' marginal mode (Tierney and Kadane 1986)."""
     scales = density.scales()
     x, basis = first_climb(density), 0.01 * np.eye(scales.size)[~scales]
     uncertainty = np.full(scales.sum(), SURE)  # none is probed far out until its sd has been measured

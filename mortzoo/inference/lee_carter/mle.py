@@ -15,8 +15,7 @@ from mortzoo.inference.mle.counts import Refit, Sample, Solution, Solver, settle
 from mortzoo.inference.mle.graph_solver import SOLVERS, GraphSolver
 from mortzoo.kernels.bilinear import FEWEST_DEATHS
 from mortzoo.models.components.bilinear_estimate import Bilinear, climb, rough_estimate
-from mortzoo.models.core.model import Model
-from mortzoo.models.core.priors import edited_priors
+from mortzoo.models.core import Model, edited_priors
 from mortzoo.models.population.lee_carter import LeeCarter
 
 _MAX_ROUNDS = 50

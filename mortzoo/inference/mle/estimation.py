@@ -14,8 +14,7 @@ from mortzoo.inference.mle.counts import Refit, Sample, Solution, Solver
 from mortzoo.inference.mle.graph_solver import GraphSolver, solver_class
 from mortzoo.inference.mle.penalty import cross_validate
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood
-from mortzoo.models.core.evaluation import check_size
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model, check_size
 
 _REPLICATES = 1000
 # A cell fitted this far below its age's overall rate is on its way to zero.
@@ -140,9 +139,8 @@ def _vanishing(sample: Sample, solution: Solution) -> np.ndarray:
         return np.zeros(sample.deaths.shape, dtype=bool)
     with np.errstate(all="ignore"):
         overall = np.maximum(sample.deaths.sum(axis=1), 0.5) / sample.base.sum(axis=1)
-        return (
-            sample.used & (sample.deaths == 0) & (solution.predictor < np.log(_VANISHING * overall)[:, None])
-        )
+        floor = np.log(_VANISHING * overall)[:, None]
+    return sample.used & (sample.deaths == 0) & (solution.predictor < floor)
 
 
 def _faults(job: Job, sample: Sample, solution: Solution) -> list[str]:

@@ -20,9 +20,8 @@ from mortzoo.inference.method import Job
 from mortzoo.inference.mle.counts import Refit, Sample, Solution, Solver, settled
 from mortzoo.inference.mle.likelihood_surface import LikelihoodSurface, directions, loadings_by_age
 from mortzoo.inference.mle.second_stage import SecondStage
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model, declared
 from mortzoo.models.core.notes import notes
-from mortzoo.models.core.roles import declared
 
 # Squared distances from the maximum, in standard errors: the one aimed at, and the one accepted.
 _AIM, _ACCEPTED = 1e-6, 1e-3

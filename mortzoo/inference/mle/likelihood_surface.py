@@ -15,8 +15,8 @@ from mortzoo.inference.compiler.gradient import gradient_program
 from mortzoo.inference.compiler.tape_layout import Program
 from mortzoo.inference.mle.counts import Sample
 from mortzoo.kernels.bilinear import BilinearLikelihood
+from mortzoo.models.core import loadings
 from mortzoo.models.core.notes import notes
-from mortzoo.models.core.roles import loadings
 
 _DIFFERENCE = 1e-5
 # A direction is idle if a unit move shifts the predictors by less. Differencing leaves about 1e-8.

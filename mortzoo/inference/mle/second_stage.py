@@ -11,6 +11,7 @@ from mortzoo.inference.geometry.mode import LogDensity, curvature, find_mode
 from mortzoo.models.core.notes import notes
 
 _TOLERANCE = 1e-8
+_SEARCH = {"maxiter": 300, "gtol": 1e-6, "ftol": 1e-13, "maxcor": 30}
 _PROBE = 0.01  # in standard deviations
 # How far a bounded parameter may go from its start: a correlation to 0.9998, a scale by a factor of 8,000.
 _REACH = 9.0
@@ -65,14 +66,10 @@ class SecondStage:
             return (-value, -axes @ gradient) if np.isfinite(value + gradient.sum()) else (1e10, 0 * z)
 
         reach = self._reach[self._hyper] / units
-        search = {
-            "method": "L-BFGS-B",
-            "options": {"maxiter": 300, "gtol": 1e-6, "ftol": 1e-13, "maxcor": 30},
-        }
-        best = optimize.minimize(loss, 0 * units, jac=True, bounds=optimize.Bounds(-reach, reach), **search).x
-        return (
-            find_mode(self._density, x + best @ axes, idle, _TOLERANCE)[0] if len(idle) else x + best @ axes
-        )
+        bounds = optimize.Bounds(-reach, reach)
+        best = optimize.minimize(loss, 0 * units, method="L-BFGS-B", jac=True, bounds=bounds, options=_SEARCH)
+        found = x + best.x @ axes
+        return find_mode(self._density, found, idle, _TOLERANCE)[0] if len(idle) else found
 
     def _density(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._program(x)

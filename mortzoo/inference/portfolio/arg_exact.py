@@ -33,9 +33,7 @@ def arg_exact(job: Job[AutoregressiveGamma]) -> Estimate:
         book.ages,
         law.mean,
         law.variance,
-        deferred(
-            ("age", "other_age"), (len(book.ages),) * 2, lambda: law.covariance
-        ),  # dearer than all the rest
+        deferred(("age", "other_age"), (len(book.ages),) * 2, lambda: law.covariance),  # the dearest part
         log_marginal_likelihood=law.log_evidence + book.constant,
         count_min=("age", law.low[1:]),
         count_max=("age", law.high[1:]),

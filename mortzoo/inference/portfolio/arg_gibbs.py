@@ -18,7 +18,8 @@ from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.inference.portfolio import closed_form
 from mortzoo.inference.samplers.convergence import Leg, run_until_converged
 from mortzoo.kernels.bessel_counts import BesselCounts
-from mortzoo.models.core.evaluation import evaluate, evaluate_constants
+from mortzoo.models.core import evaluate
+from mortzoo.models.core.evaluation import evaluate_constants
 from mortzoo.models.core.notes import notes
 from mortzoo.models.portfolio.autoregressive_gamma import AutoregressiveGamma
 

@@ -12,8 +12,7 @@ from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import report_dropped
 from mortzoo.inference.diagnostics.standard import Diagnostics
 from mortzoo.inference.method import Estimate, Job
-from mortzoo.models.core.model import Model
-from mortzoo.models.core.priors import edited_priors
+from mortzoo.models.core import Model, edited_priors
 from mortzoo.models.portfolio.factors import FactorModel
 from mortzoo.models.portfolio.reference import reference_rates, totals
 

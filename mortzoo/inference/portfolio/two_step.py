@@ -10,7 +10,7 @@ from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import report_dropped, usable
 from mortzoo.inference.diagnostics.standard import without_chains
 from mortzoo.inference.method import Estimate, Job, serves
-from mortzoo.models.core.priors import edited_priors
+from mortzoo.models.core import edited_priors
 from mortzoo.models.portfolio.population import population_of
 from mortzoo.models.portfolio.two_step import PLUGGED_IN, TwoStep
 

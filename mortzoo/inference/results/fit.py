@@ -18,10 +18,9 @@ from mortzoo.inference.results.deferred import deferred
 from mortzoo.inference.results.log_prior import log_prior
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood, replicate
 from mortzoo.inference.results.saving import save
-from mortzoo.models.core.evaluation import evaluate, flat_draws, labelled
-from mortzoo.models.core.model import Model, build_graph
-from mortzoo.models.core.priors import Priors
-from mortzoo.models.core.roles import parameter_behind
+from mortzoo.models.core import Model, Priors, build_graph, evaluate, flat_draws, labelled, parameter_behind
+
+_SUMMARY = ["mean", "sd", "lower_95", "upper_95", "r_hat", "ess_bulk", "ess_tail"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -91,11 +90,8 @@ class Fit:
         """Fitted central death rates on (chain, draw, age, year), missing cells included."""
         values = evaluate(self.graph, self.graph["rate"], flat_draws(self.posterior))
         dims = self.graph.named_vars_to_dims.get("rate", self.model.dims)
-        axes = {
-            dim: xr.Variable(dim, np.asarray(self.graph.coords[dim]))
-            for dim in dims
-            if dim not in self.data.dims
-        }
+        own = [dim for dim in dims if dim not in self.data.dims]
+        axes = {dim: xr.Variable(dim, np.asarray(self.graph.coords[dim])) for dim in own}
         return labelled(values, self.posterior, dims, dict(self.data.coords) | axes).rename("rate")
 
     @cached_property
@@ -129,14 +125,8 @@ class Fit:
         for name, figures in convergence_table(posterior).items():
             draws = posterior[name].values.reshape(-1, figures.shape[1])
             lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-            columns = {
-                "mean": draws.mean(axis=0),
-                "sd": draws.std(axis=0),
-                "lower_95": lower,
-                "upper_95": upper,
-            }
-            checks = dict(zip(("r_hat", "ess_bulk", "ess_tail"), figures, strict=True))
-            tables.append(pd.DataFrame(columns | checks, index=entry_names(posterior[name])))
+            columns = np.transpose([draws.mean(axis=0), draws.std(axis=0), lower, upper, *figures])
+            tables.append(pd.DataFrame(columns, entry_names(posterior[name]), _SUMMARY))
         return pd.concat(tables).rename_axis("parameter")
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -16,8 +16,7 @@ from mortzoo.inference.diagnostics.standard import Diagnostics
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.saving import FORMAT_VERSION, SEAL
 from mortzoo.inference.results.specification import decode
-from mortzoo.models.core.model import Model
-from mortzoo.models.core.priors import Priors, edited_priors
+from mortzoo.models.core import Model, Priors, UnsavedPrior, edited_priors
 
 MAX_FILE_BYTES = 8 * 2**30
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -104,12 +103,13 @@ def _fit(tree: xr.DataTree) -> Fit:
 
 
 def _with_priors_of_its_day(model: Model, saved: dict[str, Any], data: xr.Dataset) -> Model:
-    """Pin any default that has changed since the fit was saved, so that the model is the one that was fitted."""
-    changed = {
-        name: saved[name]
-        for name, prior in model.priors.items()
-        if name in saved and name not in edited_priors(model) and _differs(prior, saved[name], data)
-    }
+    """Pin any default that has changed since the fit was saved, so that the model is the one that was fitted.
+
+    An edited prior whose constants came from the data is code, and it too is pinned to the numbers that it gave.
+    """
+    kept = {name: p for name, p in edited_priors(model).items() if not isinstance(p, UnsavedPrior)}
+    others = {name: p for name, p in model.priors.items() if name in saved and name not in kept}
+    changed = {name: saved[name] for name, prior in others.items() if _differs(prior, saved[name], data)}
     return replace(model, priors=edited_priors(model) | changed) if changed else model
 
 

@@ -9,7 +9,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from mortzoo.inference.results.deferred import deferred
-from mortzoo.models.core.evaluation import evaluate_batch, flat_draws
+from mortzoo.models.core import flat_draws
+from mortzoo.models.core.evaluation import evaluate_batch
 
 
 def log_prior(graph: pm.Model, posterior: xr.Dataset) -> xr.Dataset:

@@ -9,9 +9,9 @@ import xarray as xr
 from pymc.pytensorf import extract_obs_data
 
 from mortzoo.kernels.bilinear import CellDensities
-from mortzoo.models.core.evaluation import NUMPY_MODE, check_size, evaluate, flat_draws
+from mortzoo.models.core import check_size, evaluate, flat_draws, role
+from mortzoo.models.core.evaluation import NUMPY_MODE
 from mortzoo.models.core.notes import Observation, notes
-from mortzoo.models.core.roles import role
 
 _DRAWS_PER_CHUNK = 16
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.prior import FromData, Prior, show
-from mortzoo.models.core.model import Model, Part
-from mortzoo.models.core.priors import Priors, UnsavedPrior
+from mortzoo.models.core import Model, Part, Priors, UnsavedPrior
 from mortzoo.models.registry import model_class, zoo, zoo_name
 
 

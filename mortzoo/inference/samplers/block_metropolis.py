@@ -15,7 +15,7 @@ from mortzoo.inference.geometry.coordinates import chain_starts
 from mortzoo.inference.geometry.whitening import whiten
 from mortzoo.inference.method import Estimate, Job
 from mortzoo.inference.samplers.convergence import Leg, run_until_converged
-from mortzoo.models.core.evaluation import check_size
+from mortzoo.models.core import check_size
 
 _MAX_DRAWS, _TUNE = 16000, 200
 #: The proposals keep a Student t in place, since tails lighter than the posterior's would trap the chain.

@@ -13,7 +13,7 @@ from mortzoo.inference.geometry.coordinates import whitened_posterior
 from mortzoo.inference.geometry.mode import find_mode
 from mortzoo.inference.geometry.whitening import Whitened
 from mortzoo.inference.method import Estimate, Job, serves
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model
 
 #: Above this, the posterior has mass that the approximation does not reach (Vehtari et al. 2024).
 MAX_PARETO_K = 0.7

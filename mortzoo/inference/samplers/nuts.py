@@ -12,7 +12,7 @@ from mortzoo.inference.geometry.coordinates import chain_starts, whitened_poster
 from mortzoo.inference.geometry.whitening import Whitened
 from mortzoo.inference.method import NUTS_TARGETS, Estimate, Job, serves
 from mortzoo.inference.samplers.convergence import Leg, run_until_converged
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model
 
 _MAX_DRAWS, _TUNE = 8000, 300
 # Three such steps just pass half a turn. Longer ones would mirror a draw, and never change its distance.
@@ -47,9 +47,8 @@ def nuts(job: Job, *, target_accept: float | None = None) -> Estimate:
         discarded.append(run.divergences)
         if not run.divergences:
             break
-    return run.estimate(
-        {"tune": tune, "target_accept": target, "divergences_in_discarded_runs": discarded[:-1]}
-    )
+    settings = {"tune": tune, "target_accept": target, "divergences_in_discarded_runs": discarded[:-1]}
+    return run.estimate(settings)
 
 
 def _chain(
@@ -58,15 +57,10 @@ def _chain(
     import nutpie.compiled_pyfunc
     import pyarrow as pa
 
-    tune, draws = leg.tune, leg.draws
-
-    def expand(z: np.ndarray) -> dict[str, np.ndarray]:
-        return {"z": z}
-
     model = nutpie.compiled_pyfunc.from_pyfunc(
         whitened.size,
         lambda: whitened,
-        lambda *seeds: expand,
+        lambda *seeds: lambda z: {"z": z},
         [np.dtype("float64")],
         [(whitened.size,)],
         ["z"],
@@ -75,8 +69,8 @@ def _chain(
     # A blocking call would swallow Ctrl-C and return a part of the chain.
     sampler = nutpie.sample(
         model,
-        draws=draws,
-        tune=tune,
+        draws=leg.draws,
+        tune=leg.tune,
         chains=1,
         cores=1,
         seed=int(leg.seed.generate_state(1)[0]),
@@ -94,8 +88,7 @@ def _chain(
     except BaseException:
         sampler.cancel()
         raise
-    z = pa.array(points.column("z")).flatten().to_numpy().reshape(tune + draws, -1)
+    z = pa.array(points.column("z")).flatten().to_numpy().reshape(leg.tune + leg.draws, -1)
     columns = {ours: ("draw", np.asarray(pa.array(stats.column(theirs)))) for ours, theirs in _STATS.items()}
-    return xr.Dataset({"z": (("draw", "coordinate"), z), **columns}).isel(draw=slice(tune, None)), z[
-        -1
-    ].copy()
+    trace = xr.Dataset({"z": (("draw", "coordinate"), z), **columns})
+    return trace.isel(draw=slice(leg.tune, None)), z[-1].copy()

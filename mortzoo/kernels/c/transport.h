@@ -18,11 +18,11 @@ static npy_intp count_groups(Integers group) {
 }
 
 static int transport_forward(Doubles z, Doubles centre, const Array<float> &basis, Doubles scale_basis,
-                             Doubles skew, Doubles exponent, Doubles share, Doubles drift, Doubles knot, Doubles pull,
+                             Doubles skew, Doubles exponent, Doubles share, Doubles excess, Doubles knot, Doubles pull,
                              Integers group, Doubles x, Doubles log_jacobian, Doubles spread, Doubles carried) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (centre.size != n || basis.size != n * n || scale_basis.size != scales * scales ||
-        share.size != scales * free || drift.size != share.size ||
+        share.size != scales * free || excess.size != share.size ||
         pull.size != scales * knot.size * free || group.size != scales || skew.size != scales)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n + free, 0.0);
@@ -35,7 +35,7 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
             const Bent bent(scales, scale_basis.row(j), z.data + free, skew[j]);
             const double delta = w[free + j] = bent.delta;
             log_jacobian[0] += std::log(bent.slope);
-            const double k = exponent[j], u = vector_exp(k * delta), *b = share.row(j), *r = drift.row(j);
+            const double k = exponent[j], u = vector_exp(k * delta), *b = share.row(j), *r = excess.row(j);
             double *__restrict move = carried.data + j * free;
             for (npy_intp c = 0; c < knot.size; c++) {
                 const double size = (u - 1) / k / (1 - knot[c] + knot[c] * u), *way = pull.data + (j * knot.size + c) * free;
@@ -83,12 +83,12 @@ static int transport_forward(Doubles z, Doubles centre, const Array<float> &basi
 }
 
 static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubles carried, const Array<float> &basis,
-                              Doubles scale_basis, Doubles skew, Doubles exponent, Doubles share, Doubles drift, Doubles knot,
+                              Doubles scale_basis, Doubles skew, Doubles exponent, Doubles share, Doubles excess, Doubles knot,
                               Doubles pull, Integers group, Doubles by_z) {
     const npy_intp n = z.size, scales = exponent.size, free = n - scales;
     if (gradient.size != n || spread.size != free || carried.size != 3 * share.size ||
         basis.size != n * n || scale_basis.size != scales * scales ||
-        share.size != scales * free || drift.size != share.size ||
+        share.size != scales * free || excess.size != share.size ||
         pull.size != scales * knot.size * free || group.size != scales || skew.size != scales)
         return refuse("the transport's arrays do not match");
     std::vector<double> buffer(n + 3 * free, 0.0);
@@ -126,7 +126,7 @@ static int transport_pullback(Doubles gradient, Doubles z, Doubles spread, Doubl
             if (group[j] != g) continue;
             const Bent bent(scales, scale_basis.row(j), z.data + free, skew[j]);
             const double k = exponent[j], u = vector_exp(k * bent.delta);
-            const double *b = share.row(j), *r = drift.row(j), *move = carried.data + j * free;
+            const double *b = share.row(j), *r = excess.row(j), *move = carried.data + j * free;
             double by_delta = by_w[free + j];
 #pragma omp simd reduction(+ : by_delta)
             for (npy_intp m = 0; m < free; m++) {

@@ -12,7 +12,7 @@ from mortzoo.models.causes import projection
 from mortzoo.models.causes.layout import regressions
 from mortzoo.models.causes.likelihood import observe_causes
 from mortzoo.models.causes.options import CauseOptions
-from mortzoo.models.core.priors import edited_priors
+from mortzoo.models.core import edited_priors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,11 +44,7 @@ class CauseBase(CauseOptions):
         values = regressions(self.layout(data), time, time)
         # An edited prior may not allow these values.
         unbounded = ("Normal", "SmoothNormal", "StudentT", "Cauchy", "Laplace", "Flat")
-        own = {
-            name
-            for name, prior in edited_priors(self).items()
-            if getattr(prior, "name", None) not in unbounded
-        }
+        own = {name for name, p in edited_priors(self).items() if getattr(p, "name", None) not in unbounded}
         return {name: value for name, value in values.items() if name.removesuffix("_raw") not in own}
 
     def simulate_deaths(

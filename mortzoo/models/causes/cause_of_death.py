@@ -13,7 +13,7 @@ from mortzoo.models.causes.layout import CauseLayout
 from mortzoo.models.causes.options import roughness, smoothed, typical_alpha
 from mortzoo.models.causes.terms import CauseTerms, cohort_effect, cohort_positions, from_baseline
 from mortzoo.models.causes.trends import as_trend, scaled_trend
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import declare
 
 
 @dataclass(frozen=True, kw_only=True)

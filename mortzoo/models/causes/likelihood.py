@@ -12,8 +12,7 @@ from mortzoo.distributions.deaths import LARGEST_MEAN
 from mortzoo.kernels.causes import CauseLikelihood
 from mortzoo.models.causes.layout import CauseLayout
 from mortzoo.models.causes.terms import CauseTerms
-from mortzoo.models.core.model import Model
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import Model, declare
 
 
 def draw_counts(mean: np.ndarray, exposure: np.ndarray, rng: np.random.Generator, *, binomial: bool) -> Any:

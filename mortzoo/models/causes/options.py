@@ -16,7 +16,7 @@ from mortzoo.models.causes.layout import CauseLayout, lay_out, refuse_totals
 from mortzoo.models.causes.likelihood import RATE_BINOMIAL
 from mortzoo.models.causes.terms import CauseTerms, cohorts
 from mortzoo.models.causes.trends import Trend
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model
 
 
 @dataclass(frozen=True, kw_only=True)

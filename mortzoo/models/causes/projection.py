@@ -12,15 +12,11 @@ from mortzoo.models.causes.layout import ALL_CAUSES, CauseLayout
 from mortzoo.models.causes.likelihood import draw_counts
 from mortzoo.models.causes.options import CauseOptions
 from mortzoo.models.causes.terms import cohort_positions
-from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
+from mortzoo.models.core import evaluate, flat_draws, in_years, labelled
 
 
 def rates_and_weights(
-    model: CauseOptions,
-    posterior: xr.Dataset,
-    data: xr.Dataset,
-    years: np.ndarray,
-    rng: np.random.Generator,
+    model: CauseOptions, posterior: xr.Dataset, data: xr.Dataset, years: np.ndarray, rng: np.random.Generator
 ) -> xr.Dataset:
     """`rate` and `weight` with every factor at its mean. `rng` carries the cohort effect past the data."""
     layout, draws = model.layout(data), flat_draws(posterior)

@@ -10,9 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo.kernels.causes import laplace_log_cdf
 from mortzoo.models.causes.layout import CauseLayout
-from mortzoo.models.core.model import Model
-from mortzoo.models.core.notes import axis
-from mortzoo.models.core.priors import is_fixed
+from mortzoo.models.core import Model, axis, is_fixed
 
 
 @dataclass(frozen=True)

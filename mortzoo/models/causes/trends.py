@@ -13,8 +13,8 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.prior import FromData, Prior
+from mortzoo.models.core import Model, Part
 from mortzoo.models.core.evaluation import evaluate_constants
-from mortzoo.models.core.model import Model, Part
 
 
 @dataclass(frozen=True)

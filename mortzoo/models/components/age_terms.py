@@ -13,9 +13,8 @@ from mortzoo.data.grid import refuse_cells, usable
 from mortzoo.distributions.prior import Prior
 from mortzoo.distributions.sphere import PolarTransform, SphereTransform
 from mortzoo.distributions.subspace import SubspaceTransform
-from mortzoo.models.core.model import Model
-from mortzoo.models.core.notes import axis, replace_transform
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import Model, axis, declare
+from mortzoo.models.core.notes import replace_transform
 
 SMOOTH_IS_SINGLE = "The smoothing prior is for a single term: drop either smooth or terms."
 

@@ -11,9 +11,8 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError
 from mortzoo.data.grid import age_widths
 from mortzoo.distributions.reverting import BalancedAR, DetrendedAR, polynomials
-from mortzoo.models.core.model import Model
-from mortzoo.models.core.notes import Draws, axis
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import Model, axis, declare
+from mortzoo.models.core.notes import Draws
 
 
 def band_width(ages: np.ndarray) -> int:

@@ -15,9 +15,8 @@ from mortzoo._errors import InputError, require_choice, require_count
 from mortzoo.distributions.prior import Prior
 from mortzoo.distributions.series import lag_filter
 from mortzoo.models.components.walks import Steps, declare_walks
-from mortzoo.models.core.model import Model, Part
-from mortzoo.models.core.notes import CorrelatedSteps, axis, notes
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import Model, Part, axis, declare
+from mortzoo.models.core.notes import CorrelatedSteps, notes
 
 CORRELATION_PRIOR = Prior("Uniform", lower=-1, upper=1)
 _MAX_ORDER = 5

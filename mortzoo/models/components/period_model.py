@@ -12,8 +12,7 @@ from mortzoo.data.grid import report_dropped, usable
 from mortzoo.models.components import age_terms
 from mortzoo.models.components.dynamics import CORRELATION_PRIOR, Dynamics, as_dynamics
 from mortzoo.models.components.walks import ZEROS
-from mortzoo.models.core.model import Model
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import Model, declare
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +36,8 @@ class PeriodModel(Model):
 
     def dynamics_priors(self, count: int = 1) -> dict[str, Any]:
         """The default priors that `count` indices need besides their drift and their sigma."""
-        return ({"correlation": CORRELATION_PRIOR} if count > 1 else {}) | as_dynamics(
-            self.dynamics
-        )._priors()
+        between = {"correlation": CORRELATION_PRIOR} if count > 1 else {}
+        return between | as_dynamics(self.dynamics)._priors()
 
     def loadings(
         self, name: str, count: int = 1, *, size: str = "sphere", smooth: bool = False

@@ -12,8 +12,8 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.series import ARMA, arma_innovations, lag_filter_values
-from mortzoo.models.core.notes import Draws, axis
-from mortzoo.models.core.roles import declare, named_behind
+from mortzoo.models.core import axis, declare, named_behind
+from mortzoo.models.core.notes import Draws
 
 ZEROS = ("first", "last", "mean")
 

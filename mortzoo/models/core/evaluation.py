@@ -30,13 +30,17 @@ def _inline(fgraph: Any, node: Any) -> Any:
 
 #: An Op made of a graph, such as softmax, would compile that graph with Numba when first run.
 INLINE = in2out(_inline, ignore_newtrees=False)
-NUMPY_MODE = Mode("py", RewriteDatabaseQuery(include=["minimum_compile", "merge", "py_only"])).register(
-    (INLINE, 40)
-)
+_FEWEST_REWRITES = RewriteDatabaseQuery(include=["minimum_compile", "merge", "py_only"])
+NUMPY_MODE = Mode("py", _FEWEST_REWRITES).register((INLINE, 40))
 
 
 def numpy_function(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     return pytensor.function(inputs, outputs, mode=NUMPY_MODE, on_unused_input="ignore", accept_inplace=True)
+
+
+def axis(dim: str) -> np.ndarray:
+    """The labels of an axis of the graph being declared. In a projection, `year` runs on into the future."""
+    return np.asarray(pm.modelcontext(None).coords[dim])
 
 
 def evaluate_constants(graph: pm.Model, expression: TensorVariable, otherwise: Any) -> Any:
@@ -90,10 +94,8 @@ def evaluate(graph: pm.Model, expression: Any, draws: Mapping[Any, np.ndarray]) 
 
     A key may also be an input of the expression that has no name in the graph.
     """
-    keys = (
-        (graph.named_vars.get(key) if isinstance(key, str) else key, values) for key, values in draws.items()
-    )
-    known = {variable: values for variable, values in keys if variable is not None}
+    variables = [graph.named_vars.get(key) if isinstance(key, str) else key for key in draws]
+    known = {v: values for v, values in zip(variables, draws.values(), strict=True) if v is not None}
     expression = pt.as_tensor(expression)
     unknown = set(ancestors([expression], blockers=list(known))) & (set(graph.basic_RVs) - set(known))
     if unknown:
@@ -119,9 +121,7 @@ def posterior_dataset(graph: pm.Model, draws: Mapping[str, np.ndarray]) -> xr.Da
     posterior = xr.Dataset()
     for name, values in draws.items():
         known = graph.named_vars_to_dims.get(name) or [None] * (values.ndim - 2)
-        posterior[name] = (
-            ("chain", "draw", *(dim or f"{name}_dim_{i}" for i, dim in enumerate(known))),
-            values,
-        )
+        dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(known)]
+        posterior[name] = ("chain", "draw", *dims), values
     labels = {dim: graph.coords.get(dim) or range(size) for dim, size in posterior.sizes.items()}
     return posterior.assign_coords({dim: np.asarray(values) for dim, values in labels.items()})

@@ -19,14 +19,8 @@ from mortzoo.distributions.likelihoods import LIKELIHOODS, Likelihood
 from mortzoo.distributions.prior import Dims, Prior, show
 from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
 from mortzoo.models.core.notes import Observation, notes
-from mortzoo.models.core.priors import (
-    Priors,
-    UnsavedPrior,
-    create_variable,
-    require_correlation,
-    require_positive,
-)
-from mortzoo.models.core.roles import declare, declared
+from mortzoo.models.core.priors import Priors, UnsavedPrior, create_variable, require_range
+from mortzoo.models.core.roles import carried_on, declare
 
 
 @dataclass(frozen=True)
@@ -95,10 +89,7 @@ class Model:
             shape = [len(graph.coords[dim]) for dim in self.dims]
             predictor = pt.broadcast_to(self.log_rate(), shape)[..., -horizon:]
         draws = flat_draws(posterior)
-        paths = {
-            name: continuation(lambda expression: evaluate(graph, expression, draws), horizon, rng)
-            for name, continuation in declared(graph, "goes_on").items()
-        }
+        paths = carried_on(graph, draws, horizon, rng)
         known = [graph[name] for name in draws if name in graph.named_vars]
         for variable in set(ancestors([predictor], blockers=known)) & set(known):
             if variable.name not in paths and "year" in posterior[variable.name].dims:
@@ -153,10 +144,7 @@ class Model:
         before = set(graph.named_vars)
         variable = create_variable(prior, working or name, dims)
         noted.made_by |= dict.fromkeys(graph.named_vars.keys() - before, name)
-        if positive:
-            require_positive(prior, working or name)
-        if correlation:
-            require_correlation(prior, working or name)
+        require_range(prior, working or name, positive, correlation)
         return declare(variable, working=name) if working else variable
 
     def fitted_data(self) -> xr.Dataset:

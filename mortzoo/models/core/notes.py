@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -19,32 +19,24 @@ Draws = Callable[[Any], np.ndarray]
 
 @dataclass(frozen=True)
 class Role:
-    """What a variable is for. Each field is a keyword of `mz.declare`, and docs/own-model.md explains them."""
+    """What a variable is for. Each field is a keyword of `mz.declare`, and docs/own-model.md explains it.
 
-    #: Left out of summaries and plots. A name says which parameter it stands behind.
+    `working` and `scale` are None where nothing was declared, which leaves them to be read from the graph.
+    Other variables are held by name. `goes_on` takes the draws, the years to add and a generator.
+    """
+
     working: bool | str | None = None
-    #: Whether it sets the spread of other variables. None leaves that to be read from the graph.
     scale: bool | None = None
-    #: The period index that these age loadings multiply.
     loading_of: str | None = None
-    #: These loadings have a fixed size and a prior on their roughness.
     smooth: bool = False
-    #: This age term is the last year's crude rates, on the scale of the predictor.
     jump_off: bool = False
-    #: (draws, years to add, generator) -> this time series with those years added, draws first.
     goes_on: Callable[[Draws, int, np.random.Generator], np.ndarray] | None = None
-    #: The time series in whose units this is measured, as its drift and its steps are.
     in_units_of: str | None = None
-    #: This is the rho of an AR(1) series, and that the standard deviation of its innovations.
     rho_beside: str | None = None
-    #: A faster expression of this variable's summed log density.
     total_logp: TensorVariable | None = None
-    #: What LOO scores in place of this observed variable's log density, in the same shape, and what an entry is.
     pointwise_logp: TensorVariable | None = None
     unit: str = "cell"
-    #: The name of the likelihood that these deaths, added over causes, follow given a forecast's rate.
     likelihood: str | None = None
-    #: Each axis of this observed variable that holds a part of an axis of the data -> that axis.
     axes: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -59,8 +51,7 @@ class Observation:
     exposure: np.ndarray
 
 
-@dataclass(frozen=True)
-class CorrelatedSteps:
+class CorrelatedSteps(NamedTuple):
     """The names of the variables behind several period indices whose steps are correlated."""
 
     drift: str
@@ -86,11 +77,6 @@ class Notes:
 def notes(graph: pm.Model | None = None) -> Notes:
     """The notes on a graph, or on the one being declared."""
     return vars(pm.modelcontext(graph)).setdefault("_mortzoo_notes", Notes())
-
-
-def axis(dim: str) -> np.ndarray:
-    """The labels of an axis of the graph being declared. In a projection, `year` runs on into the future."""
-    return np.asarray(pm.modelcontext(None).coords[dim])
 
 
 def replace_transform(graph: pm.Model, variable: TensorVariable, transform: Transform) -> None:

@@ -118,18 +118,15 @@ def support(prior: Any, name: str) -> tuple[float, float] | None:
     return (0, np.inf) if isinstance(transform, LogTransform) else None
 
 
-def require_positive(prior: Any, name: str) -> None:
-    """Refuse a prior that plainly puts weight on negative values."""
-    if (bounds := support(prior, name)) and bounds[0] < 0:
+def require_range(prior: Any, name: str, positive: bool, correlation: bool) -> None:
+    """Refuse a prior that plainly puts weight on negative values, or for a correlation outside (−1, 1)."""
+    bounds = support(prior, name) if positive or correlation else None
+    if bounds and positive and bounds[0] < 0:
         raise InputError(
             f"{name} must be positive, but its prior {show(prior)} allows negative values. "
             "Try HalfNormal, Gamma, LogNormal or TruncatedNormal with lower=0."
         )
-
-
-def require_correlation(prior: Any, name: str) -> None:
-    """Refuse a prior that plainly puts weight outside (−1, 1)."""
-    reach = np.abs(support(prior, name) or 0).max()
+    reach = np.abs(bounds).max() if bounds and correlation else 0
     if reach > 1 or (reach == 1 and is_fixed(prior)):
         raise InputError(
             f"{name} must lie strictly between -1 and 1, but its prior {show(prior)} allows other values. "

@@ -6,17 +6,23 @@ from dataclasses import fields, replace
 from itertools import permutations
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import SpecifyShape
+from pytensor.xtensor.basic import TensorFromXTensor
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.models.core.evaluation import evaluate
 from mortzoo.models.core.notes import Role, notes
 
 #: Users' models may rely on this convention, so it holds for any variable that does not say otherwise.
 _WORKING_BY_DEFAULT = re.compile(r"(.*?)(?:_\d+)?_raw|.*_step")
+_SAME_VALUES = SpecifyShape, DimShuffle, TensorFromXTensor
 
 
 def declare[Variable](variable: Variable, **roles: Any) -> Variable:
@@ -29,20 +35,26 @@ def declare[Variable](variable: Variable, **roles: Any) -> Variable:
     """
     for key, value in roles.items():
         require_choice("role", key, [field.name for field in fields(Role)])
-        if key in ("loading_of", "in_units_of", "rho_beside") and not isinstance(value, str):
+        # A series may be named before it is made, since it is made from what is in its units.
+        if key in ("loading_of", "rho_beside") or (key == "in_units_of" and not isinstance(value, str)):
             roles[key] = _name(value)
+        if key == "goes_on" and not (value is None or callable(value)):
+            raise InputError(
+                f"goes_on takes a function of the draws, a horizon and a generator, not {value!r}."
+            )
     name = _name(variable)
     notes().roles[name] = replace(role(None, name), **roles)
     return variable
 
 
 def _name(variable: Any) -> str:
-    names = named_behind(None, variable) if hasattr(variable, "owner") else []
-    if len(names) != 1:
-        raise InputError(
-            "A role belongs to one named variable. Wrap an expression in pm.Deterministic first."
-        )
-    return names[0]
+    """The name of a variable, which may be given as that name, or with its shape stated or an axis added."""
+    name = variable if isinstance(variable, str) else getattr(variable, "name", None)
+    if name in pm.modelcontext(None).named_vars:
+        return str(name)
+    if (node := getattr(variable, "owner", None)) and isinstance(node.op, _SAME_VALUES):
+        return _name(node.inputs[0])
+    raise InputError("A role belongs to one named variable. Wrap an expression in pm.Deterministic first.")
 
 
 def named_behind(graph: pm.Model | None, expression: Any) -> list[str]:
@@ -59,6 +71,21 @@ def declared(graph: pm.Model, key: str) -> dict[str, Any]:
     """Each variable that has a role -> what was declared for it."""
     values = {name: getattr(own, key) for name, own in notes(graph).roles.items()}
     return {name: value for name, value in values.items() if value is not None and value is not False}
+
+
+def carried_on(
+    graph: pm.Model, draws: dict[str, np.ndarray], horizon: int, rng: Any
+) -> dict[str, np.ndarray]:
+    """Each time series in each draw, up to the end of a graph that has `horizon` more years than the draws."""
+    paths = {}
+    for name, goes_on in declared(graph, "goes_on").items():
+        paths[name] = np.asarray(goes_on(lambda expression: evaluate(graph, expression, draws), horizon, rng))
+        axes = [graph.coords[dim] for dim in graph.named_vars_to_dims.get(name, ())]
+        if axes and paths[name].shape != (shape := (len(next(iter(draws.values()))), *map(len, axes))):
+            raise InputError(
+                f"goes_on must give the past and the future of {name}, with shape {shape}, not {paths[name].shape}."
+            )
+    return paths
 
 
 def parameter_behind(graph: pm.Model, name: str) -> str | None:

@@ -32,24 +32,19 @@ class LeeCarter(PeriodModel):
     smooth: bool = False
 
     def default_priors(self) -> dict[str, Any]:
-        unit = options.constraint(
-            self.constraint
-        ).unit  # the change in kappa that moves a typical log rate by 1
+        unit = options.constraint(self.constraint).unit  # this much kappa moves a typical log rate by 1
         priors = {
             "alpha": Prior("Normal", mu=TYPICAL_LOG_RATE, sigma=1),
             "beta": Prior("VonMisesFisher", mu=EQUAL_AT_EVERY_AGE, concentration=3 * AGES),
             "drift": Prior("Normal", mu=-0.01 * unit, sigma=0.02 * unit),
             "sigma": Prior("Gamma", mu=0.04 * unit, sigma=0.03 * unit),
         }
-        return options.adapted(priors, self.constraint, self.terms, self.smooth) | self.dynamics_priors(
-            self.terms
-        )
+        priors = options.adapted(priors, self.constraint, self.terms, self.smooth)
+        return priors | self.dynamics_priors(self.terms)
 
     def log_rate(self) -> TensorVariable:
         held = options.constraint(self.constraint)
         alpha = last_observed_log_rate(self, "alpha") if held.jump_off else self.prior("alpha", dims="age")
         betas = self.loadings("beta", self.terms, size=held.size, smooth=self.smooth)
-        kappas = self.indices(
-            "kappa", self.terms, drift="drift", sigma="sigma", zero=held.zero, loadings=betas
-        )
+        kappas = self.indices("kappa", self.terms, zero=held.zero, loadings=betas)  # random walks by default
         return sum((beta[:, None] * kappa for beta, kappa in zip(betas, kappas, strict=True)), alpha[:, None])

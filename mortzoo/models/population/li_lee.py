@@ -10,7 +10,7 @@ from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models.components.age_terms import loadings_by_group
 from mortzoo.models.components.cohorts import own_indices
 from mortzoo.models.components.typical_priors import AGES, EQUAL_AT_EVERY_AGE, ROOT_AGES, TYPICAL_LOG_RATE
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import declare
 from mortzoo.models.population.grouped import GroupedModel
 
 _OWN_NOISE = FromData("log(0.015 × √ages)", lambda data: np.log(0.015 * data.age.size**0.5))

@@ -9,16 +9,10 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from mortzoo.distributions.gamma_process import (
-    AutoregressiveGammaProcess,
-    LatentCounts,
-    coupling,
-    draw_between,
-    either_side,
-)
+from mortzoo.distributions import gamma_process
+from mortzoo.distributions.gamma_process import AutoregressiveGammaProcess, LatentCounts, either_side
 from mortzoo.distributions.prior import Prior
-from mortzoo.models.core.evaluation import flat_draws
-from mortzoo.models.core.notes import axis
+from mortzoo.models.core import axis, flat_draws
 from mortzoo.models.portfolio.factors import FactorModel, require_rho_below_one
 from mortzoo.models.portfolio.relative import Baseline
 
@@ -52,7 +46,7 @@ class AutoregressiveGamma(FactorModel):
         elif self.latent_counts:
             pm.modelcontext(None).add_coord("link", axis("age")[:-1])
             count = LatentCounts("count", nu, rho, gaps, dims="link")
-            b = coupling(nu, rho**gaps)
+            b = gamma_process.coupling(nu, rho**gaps)
             theta = pm.Gamma("theta", nu + either_side(count), nu + either_side(b), dims="age")
         else:
             theta = AutoregressiveGammaProcess("theta", nu, rho, gaps, dims="age")
@@ -70,5 +64,5 @@ class AutoregressiveGamma(FactorModel):
             younger, older = [x for x in known if x < age], [x for x in known if x > age]
             nearest = sorted(younger)[-1:] + sorted(older)[:1]
             sides = [(known[x], draws["rho"] ** abs(age - x)) for x in nearest]
-            known[age] = draw_between(draws["nu"], sides, rng)
+            known[age] = gamma_process.draw_between(draws["nu"], sides, rng)
         return np.stack([known[age] for age in ages.tolist()], axis=-1).reshape(*posterior.nu.shape, -1)

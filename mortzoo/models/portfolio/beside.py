@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import report_dropped, usable
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model
 from mortzoo.models.portfolio.population import population_of, rest_of
 
 FACTORS = ("theta", "theta_rest")

@@ -11,8 +11,8 @@ import xarray as xr
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.prior import Prior, show
+from mortzoo.models.core import Priors, is_fixed
 from mortzoo.models.core.evaluation import evaluate_constants
-from mortzoo.models.core.priors import Priors, is_fixed
 from mortzoo.models.portfolio.reference import FittedPopulation
 from mortzoo.models.portfolio.relative import RelativeModel
 

@@ -14,8 +14,7 @@ from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models.components.age_terms import loadings
 from mortzoo.models.components.typical_priors import EQUAL_AT_EVERY_AGE
 from mortzoo.models.components.walks import random_walk
-from mortzoo.models.core.notes import axis
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import axis, declare
 from mortzoo.models.portfolio.beside import FACTORS, SplitPopulation
 from mortzoo.models.portfolio.population import age_places
 
@@ -60,9 +59,7 @@ class JointPortfolio(SplitPopulation):
         alpha, beta, kappa = self._lee_carter()
         own = (alpha + self._log_factor("theta"))[:, None] + beta[:, None] * kappa[years or slice(None)]
         rest, split = alpha[:, None] + beta[:, None] * kappa, axis("year") >= int(self.fitted_data().entry)
-        return own, rest if split.all() else rest + self._log_factor("theta_rest")[:, None] * split.astype(
-            float
-        )
+        return own, rest if split.all() else rest + self._log_factor("theta_rest")[:, None] * (1.0 * split)
 
     def _lee_carter(self) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
         alpha, beta = self.prior("alpha", dims="age"), loadings(self, "beta", "sphere")

@@ -10,8 +10,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.prior import Prior
-from mortzoo.models.core.notes import axis
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import axis, declare
 from mortzoo.models.portfolio.factors import FactorModel, nu_from_dispersion
 from mortzoo.models.portfolio.relative import Baseline
 
@@ -33,9 +32,8 @@ class PoissonGamma(FactorModel):
 
     def default_priors(self) -> dict[str, Any]:
         # The prior sd of a factor, 1/√nu, is 0.32 at the median, and 0.12 to 0.84 with 95% probability.
-        return (
-            {} if self.from_dispersion else {"nu": self.hyperprior("nu", Prior("LogNormal", mu=2.3, sigma=1))}
-        )
+        nu = Prior("LogNormal", mu=2.3, sigma=1)
+        return {} if self.from_dispersion else {"nu": self.hyperprior("nu", nu)}
 
     def log_ratio(self, reference: Baseline) -> TensorVariable:
         ages = axis("age")

@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import require_count
 from mortzoo.distributions.prior import Prior
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import declare
 from mortzoo.models.portfolio.interpolation import spline_terms
 from mortzoo.models.portfolio.relative import Baseline, RelativeModel
 

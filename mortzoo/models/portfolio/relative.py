@@ -12,8 +12,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo.data.grid import report_dropped, usable
-from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
-from mortzoo.models.core.model import Model
+from mortzoo.models.core import Model, evaluate, flat_draws, in_years, labelled
 from mortzoo.models.portfolio.reference import future_table, mean_table, rates_at
 
 _VALUES_AT_ONCE = 5_000_000

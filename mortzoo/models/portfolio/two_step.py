@@ -10,8 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.prior import Prior
 from mortzoo.models.components.walks import Steps, carry_on
-from mortzoo.models.core.notes import axis
-from mortzoo.models.core.roles import declare
+from mortzoo.models.core import axis, declare
 from mortzoo.models.portfolio.beside import BesidePopulation
 
 #: The population's parameters, which the second step takes as known.

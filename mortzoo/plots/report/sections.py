@@ -76,9 +76,8 @@ def data(findings: Findings) -> Iterator[str]:
 
 def first_groups(array: xr.DataArray) -> str:
     count = len(figures.groups_of(array))
-    return f" Only the first {figures.MOST_GROUPS} of {count} groups are drawn." * (
-        count > figures.MOST_GROUPS
-    )
+    most = figures.MOST_GROUPS
+    return f" Only the first {most} of {count} groups are drawn." if count > most else ""
 
 
 def _data_facts(grid: xr.Dataset) -> dict[str, str]:
@@ -194,8 +193,5 @@ def _check_row(row: Any) -> dict[str, str]:
     result = mark("Flagged" if row.flagged else "Passed", not row.flagged)
     made = {"Result": result, "p": "<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"}
     title = _CHECKS.get(row.Index, row.Index.replace("_", " ").capitalize())
-    return {
-        "Check": title,
-        **(dict.fromkeys(made, "") if np.isnan(row.p_value) else made),
-        "Finding": row.sentence,
-    }
+    shown = dict.fromkeys(made, "") if np.isnan(row.p_value) else made
+    return {"Check": title, **shown, "Finding": row.sentence}

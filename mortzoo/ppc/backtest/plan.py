@@ -11,7 +11,7 @@ import xarray as xr
 from mortzoo._errors import InputError, require_choice, require_count
 from mortzoo.data.grid import all_causes, to_grid, usable
 from mortzoo.inference.results.fit import Fit
-from mortzoo.models.core.model import Model, takes_reference
+from mortzoo.models.core import Model, takes_reference
 from mortzoo.models.registry import zoo_name
 from mortzoo.ppc.studies.study import Recipe, check_settings
 

@@ -55,16 +55,11 @@ def backtest(
     runs = [(entry, origin) for entry in entries for origin in entry.origins]
     if not runs:
         raise InputError(f"No origin has data in the {horizon} years after it.")
-    tasks = [
-        Task(
-            entry.title(origin),
-            entry.recipe(origin, window, seed),
-            partial(
-                score_forecast, held_out=entry.held_out(origin, horizon), paths=paths, jump_off=entry.jump_off
-            ),
-        )
-        for entry, origin in runs
-    ]
+    tasks = []
+    for entry, origin in runs:
+        held_out = entry.held_out(origin, horizon)
+        score = partial(score_forecast, held_out=held_out, paths=paths, jump_off=entry.jump_off)
+        tasks.append(Task(entry.title(origin), entry.recipe(origin, window, seed), score))
     kept = open_folder(folder)
     finished = run_study(
         tasks, folder=kept, executor=executor, cores=cores, label="Backtesting", progress=progress

@@ -16,9 +16,9 @@ from mortzoo.forecast.projection import forecast, one_draw_a_path
 from mortzoo.forecast.tables import age_groups
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.observed import pointwise_log_likelihood
+from mortzoo.models.core import role
 from mortzoo.models.core.evaluation import evaluate_batch
 from mortzoo.models.core.notes import notes
-from mortzoo.models.core.roles import role
 
 #: What is known of each held-out cell. The last four are crude death rates.
 CELL_SCORES = ("log_score", "crps", "covered", "pit", "observed", "median", "lower_95", "upper_95")

@@ -13,7 +13,7 @@ from mortzoo._errors import InputError, checked_seed, require_count, warn
 from mortzoo.inference.diagnostics.standard import entry_names
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.observed import pointwise_log_likelihood
-from mortzoo.models.core.model import Model, require_model
+from mortzoo.models.core import Model, require_model
 from mortzoo.ppc.calibration import simulations as simulating
 from mortzoo.ppc.studies.study import Recipe, Task, check_settings, fit_table, open_folder, run_study
 

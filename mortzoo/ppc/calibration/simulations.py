@@ -14,11 +14,9 @@ from mortzoo._errors import InputError, quietly
 from mortzoo.data.grid import usable
 from mortzoo.distributions.prior import Prior
 from mortzoo.inference.results.observed import observed_values
+from mortzoo.models.core import Model, build_graph, edited_priors, role
 from mortzoo.models.core.evaluation import NUMPY_MODE, evaluate_batch
-from mortzoo.models.core.model import Model, build_graph
 from mortzoo.models.core.notes import notes
-from mortzoo.models.core.priors import edited_priors
-from mortzoo.models.core.roles import role
 
 _TRIES = 200
 #: A central rate beyond any that is seen at any age, and the deaths that chance may add in a tiny cell.
@@ -74,7 +72,7 @@ def _whole_lives(model: Model, grid: xr.Dataset) -> xr.Dataset:
 
 def _prior_draws(graph: pm.Model, seed: int) -> Iterator[dict[str, np.ndarray]]:
     """Every named variable, where the sampler can reach: loadings, for one, keep to half of their sphere."""
-    variables, reached = graph.basic_RVs + graph.deterministics, []
+    variables, reached = graph.basic_RVs + graph.deterministics, {}
     for variable in graph.free_RVs:
         if getattr(variable.owner.op, "name", "") in ("flat", "half_flat"):
             raise InputError(f"The prior for {variable.name} is improper, so it cannot be drawn from.")
@@ -82,13 +80,9 @@ def _prior_draws(graph: pm.Model, seed: int) -> Iterator[dict[str, np.ndarray]]:
             free = transform.forward(variable, *variable.owner.inputs)
             back = transform.backward(free, *variable.owner.inputs)
             jacobian = transform.log_jac_det(free, *variable.owner.inputs)
-            reached.append(
-                (
-                    variable.name,
-                    pt.all(abs(back - variable) <= 1e-6 * (1 + abs(variable))) & pt.all(jacobian > -np.inf),
-                )
-            )
-    outputs = [*variables, *(flag for _, flag in reached)]
+            returns = pt.all(abs(back - variable) <= 1e-6 * (1 + abs(variable)))
+            reached[variable.name] = returns & pt.all(jacobian > -np.inf)
+    outputs = [*variables, *reached.values()]
     draw = compile_random([], outputs, random_seed=seed, mode=NUMPY_MODE.including("fast_compile"))
     misses = 0
     while True:
@@ -97,7 +91,7 @@ def _prior_draws(graph: pm.Model, seed: int) -> Iterator[dict[str, np.ndarray]]:
                 values = draw()
         except (NotImplementedError, ValueError) as error:
             raise InputError(f"The model cannot be drawn from: {str(error).splitlines()[0]}") from None
-        outside = [name for (name, _), ok in zip(reached, values[len(variables) :], strict=True) if not ok]
+        outside = [name for name, ok in zip(reached, values[len(variables) :], strict=True) if not ok]
         misses = misses + 1 if outside else 0
         if not outside:
             yield {variable.name: np.array(value) for variable, value in zip(variables, values, strict=False)}

@@ -17,7 +17,7 @@ from mortzoo.inference.results.fit import Fit
 from mortzoo.models.causes.layout import CauseLayout
 from mortzoo.models.causes.likelihood import draw_counts
 from mortzoo.models.causes.projection import draw_factors
-from mortzoo.models.core.evaluation import check_size
+from mortzoo.models.core import check_size
 from mortzoo.ppc.cells import thinned
 
 _REPLICATES, _MOST_VALUES = 1000, 20_000_000

@@ -8,8 +8,7 @@ from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import usable
 from mortzoo.inference.mle.graph_solver import solver_class
 from mortzoo.inference.results.fit import Fit, central_estimate, require_likelihood
-from mortzoo.models.core.evaluation import evaluate, flat_draws
-from mortzoo.models.core.roles import loadings, period_indices
+from mortzoo.models.core import evaluate, flat_draws, loadings, period_indices
 from mortzoo.ppc.comparison.ranking import require_same_data
 
 _ROUNDING = 1e-3

@@ -12,7 +12,7 @@ from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import usable
 from mortzoo.inference.results.fit import Fit, are_named_fits, has_posterior, require_likelihood
 from mortzoo.inference.results.observed import observed_values
-from mortzoo.models.core.roles import role
+from mortzoo.models.core import role
 from mortzoo.ppc.comparison import criteria
 from mortzoo.ppc.comparison.repair import repaired
 

@@ -13,9 +13,8 @@ from mortzoo._errors import InputError, quietly, warn
 from mortzoo.inference.processes import progress_bar
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood
-from mortzoo.models.core.model import build_graph
+from mortzoo.models.core import build_graph, role
 from mortzoo.models.core.notes import notes
-from mortzoo.models.core.roles import role
 from mortzoo.ppc.cells import Cells, thinned
 from mortzoo.ppc.comparison.criteria import Score
 from mortzoo.ppc.fit_again import fit_again

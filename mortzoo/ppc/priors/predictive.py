@@ -10,8 +10,8 @@ from pymc.pytensorf import compile as compile_random
 from mortzoo._errors import InputError, checked_seed, require_count
 from mortzoo.distributions.sphere import SphereTransform
 from mortzoo.inference.fitting import MAX_DRAWS
-from mortzoo.models.core.evaluation import NUMPY_MODE, check_size, labelled
-from mortzoo.models.core.model import Model, build_graph, require_model
+from mortzoo.models.core import Model, build_graph, check_size, labelled, require_model
+from mortzoo.models.core.evaluation import NUMPY_MODE
 
 _TRIES_PER_DRAW = 50
 

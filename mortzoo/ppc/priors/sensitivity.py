@@ -16,9 +16,8 @@ from mortzoo.inference.diagnostics.standard import entry_names
 from mortzoo.inference.results.fit import Fit, has_posterior, require_fit
 from mortzoo.inference.results.log_prior import log_prior
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood
-from mortzoo.models.core.evaluation import evaluate, flat_draws
-from mortzoo.models.core.priors import Priors, UnsavedPrior, edited_priors
-from mortzoo.models.core.roles import parameter_behind, role
+from mortzoo.models.core import Priors, edited_priors, evaluate, flat_draws, parameter_behind, role
+from mortzoo.models.core.priors import UnsavedPrior
 from mortzoo.ppc.fit_again import fit_again
 
 #: The name of a parameter, or a function from a fit to draws on chain and draw.

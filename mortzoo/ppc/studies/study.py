@@ -22,7 +22,7 @@ from mortzoo.inference.method import estimator, options_of
 from mortzoo.inference.processes import progress_bar
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.loading import load
-from mortzoo.models.core.model import Model, require_model
+from mortzoo.models.core import Model, require_model
 from mortzoo.ppc.studies.fingerprint import fingerprint
 from mortzoo.ppc.studies.workers import Outcome, Parcel, attempt, check_executor, run_all
 

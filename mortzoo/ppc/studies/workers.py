@@ -54,11 +54,8 @@ def attempt(parcel: Parcel) -> Outcome:
 
 
 def _failure(error: BaseException) -> Outcome:
-    text = (
-        str(error)
-        if isinstance(error, InputError | ChildProcessError)
-        else f"{type(error).__name__}: {error}"
-    )
+    ours = isinstance(error, InputError | ChildProcessError)
+    text = str(error) if ours else f"{type(error).__name__}: {error}"
     return Outcome(error=" ".join(text.split()))
 
 
@@ -72,9 +69,8 @@ def run_all(
         yield from _on_executor(parcels, executor)
     elif can_start_processes(cores):
         with closing(in_processes([partial(attempt, parcel) for parcel in parcels], cores)) as ending:
-            yield from (
-                (number, _failure(end) if isinstance(end, Exception) else end) for number, end in ending
-            )
+            for number, end in ending:
+                yield number, _failure(end) if isinstance(end, Exception) else end
     else:
         yield from enumerate(map(attempt, parcels))
 

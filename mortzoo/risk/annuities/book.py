@@ -1,5 +1,7 @@
 """The law of the present value of a book of identical life annuities."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
@@ -54,13 +56,8 @@ def annuity_book(
     span = None if shifted else payments.last
     tables = Tables(rate, age, "cohort", closure, span=span, yearly=True)
     rate = rate.isel(year=slice(rate.sizes["year"] - tables.starting_years + 1))
-    drawn, central = (
-        [
-            Survival(block)
-            for block in Tables(source, age, "cohort", closure, span=span, yearly=True).schedules()
-        ]
-        for source in (rate, central_rates(rate))
-    )
+    cohort = partial(Tables, age=age, kind="cohort", closure=closure, span=span, yearly=True)
+    drawn, central = ([*map(Survival, cohort(source).schedules())] for source in (rate, central_rates(rate)))
     years = max(life.years_to_follow(discount) for life in drawn + central) if span is None else span
     dates = np.arange(payments.first, (years if payments.last is None else min(years, payments.last)) + 1)
     alive, fixed = _survival_curves(drawn, years), _survival_curves(central, years)

@@ -33,16 +33,10 @@ class Contracts:
     def __init__(self, outlook: Outlook, discount: Discount, closure: str) -> None:
         require_choice("closure", closure, CLOSURES)
         book = outlook.book
-        kinds, self.of_policy = distinct(
-            pd.DataFrame(
-                {
-                    "life": outlook.cohorts.of_policy,
-                    "annuity": (book["product"] == "annuity").to_numpy(),
-                    "start": book["deferred"].to_numpy(),
-                    "end": (book["deferred"] + book["term"]).to_numpy(),
-                }
-            )
-        )
+        terms = {"annuity": book["product"] == "annuity", "start": book["deferred"]}
+        terms["end"] = book["deferred"] + book["term"]
+        columns = {name: column.to_numpy() for name, column in terms.items()}
+        kinds, self.of_policy = distinct(pd.DataFrame({"life": outlook.cohorts.of_policy} | columns))
         self.life, self._annuity, self._start, self._end = (kinds[name].to_numpy() for name in kinds)
         self.on_death = float(discount(1)) * (~self._annuity & (self._start == 0))
         self._years = kinds.groupby("life").end.max().to_numpy()

@@ -14,16 +14,9 @@ import numpy as np
 from scipy import fft, sparse
 
 from mortzoo._errors import InputError
+from mortzoo.risk.loss import lattice
 from mortzoo.risk.loss.book import Book, split
-from mortzoo.risk.loss.lattice import (
-    MOST_POINTS,
-    Sectors,
-    from_log_transform,
-    lay_out,
-    mix_over_factor,
-    round_up,
-    solve,
-)
+from mortzoo.risk.loss.lattice import Sectors
 from mortzoo.risk.loss.law import LossLaw
 from mortzoo.risk.measures import survival
 
@@ -55,7 +48,7 @@ class SignedBook:
             tuple(range(len(self.variances))),
         )
         unit = _choose_unit(sizes) if unit is None else unit * sizes.common_step(unit)
-        lay_out(sizes, unit, 1)
+        lattice.lay_out(sizes, unit, 1)
         return unit
 
     def on_lattice(self, unit: float) -> "TwoSided":
@@ -77,8 +70,8 @@ class SignedBook:
     def law(self, unit: float) -> LossLaw:
         sides = self.on_lattice(unit)
         (up, above), (down, below) = sides.reaches
-        if up + down > 2 * MOST_POINTS:
-            suggestion = round_up(unit * 10 * min(up + down, 1e30) / MOST_POINTS)
+        if up + down > 2 * lattice.MOST_POINTS:
+            suggestion = lattice.round_up(unit * 10 * min(up + down, 1e30) / lattice.MOST_POINTS)
             raise InputError(f"With unit={unit:.12g} the lattice is too long. Try unit={suggestion:.12g}.")
         return LossLaw(sides.pmf(int(up), int(down)), unit, self.sure - (down - 1) * unit, above + below)
 
@@ -118,12 +111,13 @@ class TwoSided:
     def pmf(self, up: int, down: int) -> np.ndarray:
         """The probabilities of 1 − down, ..., up − 1 units."""
         if down == 1:
-            return solve(self.costs, up, "auto")[0]
+            return lattice.solve(self.costs, up, "auto")[0]
         if up == 1:
-            return solve(self.gains, down, "auto")[0][::-1].copy()
+            return lattice.solve(self.gains, down, "auto")[0][::-1].copy()
         size = fft.next_fast_len(up + down, real=True)
         claims = self.costs.intensity.sum() + self.gains.intensity.sum()
-        return np.roll(from_log_transform(self._log_transform(size), size, claims), down - 1)[: up + down - 1]
+        wrapped = lattice.from_log_transform(self._log_transform(size), size, claims)
+        return np.roll(wrapped, down - 1)[: up + down - 1]
 
     def raised(self, size: int, zero: int) -> Iterator[np.ndarray]:
         """For each factor, the law with its shape raised by one. Entry ``zero`` is a loss of nothing."""
@@ -139,7 +133,7 @@ class TwoSided:
         for factor, variance in enumerate(self.costs.variances):
             term = self._exponent(factor, size)
             if variance > 1e-100:
-                mix_over_factor(term, variance)
+                lattice.mix_over_factor(term, variance)
             total += term
         return total
 
@@ -158,4 +152,4 @@ def _choose_unit(book: Book) -> float:
     typical = math.sqrt(np.average(amounts**2, weights=book.rate))
     # Rounding adds about unit² / 6 for each death: from 0.002% to 0.7% of the variance between these limits.
     unit = min(max(typical / 100, reach / _POINTS), typical / 12.5)
-    return round_up(max(unit, 8 * max(reach, largest * len(book.causes)) / MOST_POINTS))
+    return lattice.round_up(max(unit, 8 * max(reach, largest * len(book.causes)) / lattice.MOST_POINTS))

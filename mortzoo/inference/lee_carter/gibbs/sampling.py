@@ -13,7 +13,7 @@ from mortzoo.inference.lee_carter.gibbs.sweeps import Sweeper, Walker
 from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.inference.samplers.convergence import Leg, run_until_converged
 from mortzoo.kernels.kernel import has_compiler
-from mortzoo.models.core.evaluation import check_size
+from mortzoo.models.core import check_size
 from mortzoo.models.population.lee_carter import LeeCarter
 from mortzoo.models.portfolio.joint_portfolio import JointPortfolio
 
@@ -57,9 +57,7 @@ def gibbs(job: Job, *, thin: int | None = None, extra_moves: bool = True) -> Est
         "burn_in_sweeps": tune * every,
         "extra_moves": bool(extra_moves),
         "updates": sweeper.updates(),
-        "acceptance": {
-            name: float(np.mean([own[name] for own in rates if name in own])) for name in rates[0]
-        },
+        "acceptance": {key: float(np.mean([own[key] for own in rates if key in own])) for key in rates[0]},
     }
     return run.estimate(settings)
 
