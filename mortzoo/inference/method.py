@@ -72,12 +72,11 @@ def register_method(name: str, kind: type[Model]) -> Callable[[Callable[..., xr.
     """A decorator that makes a function the method `name` of a class of models and of its subclasses.
 
     The function takes the job, which holds the `model`, `data`, `reference`, `graph`, `seed`, `chains`, `draws`
-    and `tune`, and then its own options by keyword. It returns the graph's variables on chain and draw.
+    and `tune`, and then its own options by keyword. It returns the graph's variables on chain and draw,
+    and with them the flag `diverging` if its draws can diverge.
     """
     if not (isinstance(name, str) and isinstance(kind, type) and issubclass(kind, Model)):
-        raise InputError(
-            "register_method takes a name and a class, as in register_method('moments', MyModel)."
-        )
+        raise InputError("register_method takes a name and a class of model, such as 'moments' and MyModel.")
 
     def register(function: Callable[..., xr.Dataset]) -> Callable[..., xr.Dataset]:
         @wraps(function)
@@ -98,7 +97,7 @@ def _judged(job: Job, name: str, draws: Any) -> Estimate:
     if lacking := [variable.name for variable in graph.free_RVs if variable.name not in draws]:
         raise InputError(f"The method {name!r} gave no draws of {', '.join(lacking)}.")
     # Rates are worked out again when they are needed.
-    for key, array in draws.drop_vars("rate", errors="ignore").items():
+    for key, array in draws.drop_vars(["rate", "diverging"], errors="ignore").items():
         dims = graph.named_vars_to_dims.get(key) or [...] * (
             key not in graph.named_vars or graph[key].ndim > 0
         )
@@ -107,14 +106,12 @@ def _judged(job: Job, name: str, draws: Any) -> Estimate:
             own = array.assign_coords({dim: labels[dim] for dim in labels if dim not in array.indexes})
             arrays[str(key)] = own.sel(labels).transpose("chain", "draw", *dims).values
         except (KeyError, ValueError) as error:
-            raise InputError(
-                f"The method {name!r} gave {key} without the graph's axes and labels."
-            ) from error
+            raise InputError(f"The method {name!r} gave {key} on other than the graph's axes.") from error
         if not np.isfinite(array).all():
             raise InputError(f"The method {name!r} gave draws of {key} that are not finite.")
-    posterior = posterior_dataset(graph, arrays)
+    posterior, divergences = posterior_dataset(graph, arrays), int(np.sum(draws.get("diverging", 0)))
     if posterior.chain.size * posterior.draw.size > 1:
-        return Estimate({"posterior": posterior}, diagnose(posterior, 0, job.cores))
+        return Estimate({"posterior": posterior}, diagnose(posterior, divergences, job.cores))
     return Estimate({"posterior": posterior}, without_chains(f"A point estimate by method={name!r}."))
 
 

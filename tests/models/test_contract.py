@@ -238,6 +238,25 @@ def test_a_method_that_gives_the_wrong_thing_is_refused(small, result, message):
         mz.fit(kind(), small, method="broken")
 
 
+def test_a_methods_divergences_count_against_it(small):
+    kind, draws = own_level(), np.random.default_rng(0).gamma(100, 0.001, (4, 1000))
+    result = xr.Dataset({"force": (("chain", "draw"), draws)})
+    mz.register_method("shaky", kind)(lambda job: result.assign(diverging=result.force == draws.max()))
+    with pytest.warns(mz.ConvergenceWarning, match="diverge"):
+        assert mz.fit(kind(), small, method="shaky").diagnostics.divergences == 1
+
+
+def test_a_scale_declared_not_to_be_one_is_refused_with_the_remedy():
+    @dataclass(frozen=True, kw_only=True)
+    class Denied(Level):
+        def log_rate(self):
+            sd = mz.declare(pm.Gamma("sd", mu=0.03, sigma=0.02), scale=False)
+            return super().log_rate() + mz.random_walk("walk", pm.Normal("pace", 0, 0.02), sd)
+
+    with pytest.raises(mz.InputError, match="scale=True"):
+        mz.fit(Denied(), mz.simulate(population=1000, ages=range(70, 73), years=range(2000, 2020)), **QUIET)
+
+
 def test_a_method_is_registered_for_a_class_and_not_its_name():
     with pytest.raises(mz.InputError, match="a name and a class"):
         mz.register_method("mine", "LeeCarter")

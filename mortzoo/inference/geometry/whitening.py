@@ -109,6 +109,11 @@ def _mode(
         raise InputError(
             f"Neither the data nor the priors pin down {name}, so there is no posterior. Give it a proper prior."
         ) from None
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            "The search for the mode broke down, as it does when a standard deviation runs to zero. If a variable "
+            "of your own model sets the spread of others, declare it with mz.declare(..., scale=True)."
+        ) from error
 
 
 def _best_scales(whitened: Whitened, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -71,7 +71,9 @@ class PeriodModel(Model):
         """
         require_choice("zero", "first" if zero is None else zero, ZEROS)
         paths = as_dynamics(self.dynamics)._declare(self, _numbered(name, count), drift, sigma, zero)
-        for loading, path in zip(loadings, paths, strict=bool(loadings)):
+        if not isinstance(loadings, list | tuple) or len(loadings) not in (0, count):
+            raise InputError(f"`loadings` must be a list with one entry for each of the {count} indices.")
+        for loading, path in zip(loadings, paths, strict=False):
             declare(loading, loading_of=path)
         return paths
 
