@@ -70,9 +70,7 @@ def main():
     costs = []
     for name, (model, data, reference) in cases().items():
         grid = model.prepare_data(data)
-        density = Density(
-            build_graph(model, grid, reference), model.start_values(grid)
-        )  # which also compiles
+        density = Density(build_graph(model, grid, reference), model.start_values(grid))  # this compiles too
         start = time.process_time()
         for _ in range(2000):
             density(density.start)

@@ -23,8 +23,8 @@ def select_arima(
     """ARIMA(p, d, q) models with drift, indexed by (p, d, q), with the choice first.
 
     `index` is a fit with one period index, or with one called `kappa`, or any yearly series. Orders whose
-    residuals pass the Ljung-Box test over `lags` lags at 5% come first, each part
-    sorted `by` "aic" or "bic". Criteria do not compare across `d`.
+    residuals pass the Ljung-Box test over `lags` lags at 5% come first, each part sorted `by` "aic" or "bic".
+    Criteria do not compare across `d`.
     """
     require_choice("criterion", by, ("aic", "bic"))
     for name, count, most in (("d", d, 2), ("max_p", max_p, 8), ("max_q", max_q, 8)):

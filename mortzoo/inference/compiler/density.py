@@ -73,7 +73,9 @@ class Density:
             raise self._refusal() or InputError("The gradient is not finite at the centre of the priors.")
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, gradient = self.program(x)
+        self.program.x[:] = x  # not through Program.__call__, since every gradient comes this way
+        self.program.run()
+        logp, gradient = self.program.outputs
         return float(logp), gradient
 
     def scales(self) -> np.ndarray:
