@@ -24,9 +24,9 @@ def timed_fit(model, data):
 
 
 def share_of_sampling():
-    from mortzoo.inference.samplers import nuts
+    from mortzoo.inference.samplers import convergence
 
-    sampling, run_chains = [], nuts.run_chains
+    sampling, run_chains = [], convergence.run_chains
 
     def timed_chains(*arguments, **options):
         began = time.perf_counter()
@@ -34,7 +34,7 @@ def share_of_sampling():
         sampling.append(time.perf_counter() - began)
         return result
 
-    nuts.run_chains = timed_chains
+    convergence.run_chains = timed_chains
     timed_fit(mz.LeeCarter(), population(101, 51))
     seconds = {
         "other data": (mz.LeeCarter(), population(101, 51, seed=1)),

@@ -12,8 +12,8 @@ from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.geometry.scale_effects import Transport
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.kernels.transport import TransportForward
+from mortzoo.models.core import axis
 from mortzoo.models.core.evaluation import numpy_function
-from mortzoo.models.core.notes import axis
 from tests.support import numerical_gradient
 
 

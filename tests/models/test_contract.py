@@ -62,7 +62,7 @@ class FromScratch(mz.Model):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Level(mz.Model):
+class OneRate(mz.Model):
     """One rate in every cell, which with a gamma prior has a gamma posterior."""
 
     likelihood: str = "poisson"
@@ -137,6 +137,11 @@ def test_it_is_warned_of_unidentified_loadings_in_its_own_names(model):
     assert [*map(in_the_zoos_names, said[0])] == said[1]
 
 
+def test_it_has_the_same_explicit_quantiles(rebuilt, small_fit):
+    ours, zoos = (mz.life_expectancy_quantiles(fit, 80, horizon=5) for fit in (rebuilt, small_fit))
+    xr.testing.assert_identical(ours, zoos)
+
+
 def test_it_has_the_same_maximum_likelihood(small):
     ours, zoos = (mz.fit(kind(), small, method="mle", **QUIET) for kind in (Bilinear, mz.LeeCarter))
     assert (ours.loglik, ours.n_parameters) == (pytest.approx(zoos.loglik, abs=1e-4), zoos.n_parameters)
@@ -176,7 +181,7 @@ def test_it_has_the_same_report(rebuilt, small_fit, tmp_path):
 
 @pytest.mark.parametrize("name", ["TwoStep", "CauseOfDeath", "LeeCarter", "PoissonGamma", "LiLee"])
 def test_a_class_named_as_one_of_the_zoo_is_nothing_special(name, small, tmp_path):
-    kind = make_dataclass(name, [], bases=(Level,), frozen=True, kw_only=True)
+    kind = make_dataclass(name, [], bases=(OneRate,), frozen=True, kw_only=True)
     assert mz.fit(kind(), small, **QUIET).method == "nuts"
     fit = mz.fit(kind(), small, method="mle", **QUIET)
     assert fit.posterior.force.item() == pytest.approx(float(small.deaths.sum() / small.exposure.sum()))
@@ -197,7 +202,7 @@ def test_a_subclass_of_any_name_inherits_the_methods(small):
 
 
 def own_level():
-    return make_dataclass("Own", [], bases=(Level,), frozen=True, kw_only=True)
+    return make_dataclass("Own", [], bases=(OneRate,), frozen=True, kw_only=True)
 
 
 def test_a_registered_method_serves_its_class_and_no_other(small):
@@ -217,8 +222,8 @@ def test_a_registered_method_serves_its_class_and_no_other(small):
     np.testing.assert_allclose(mz.forecast(fit, 2).rate.isel(age=0, year=1), fit.posterior.force)
     with pytest.raises(mz.InputError, match="Valid: shape"):
         mz.fit(kind(), small, method="conjugate", shapes=2)
-    with pytest.raises(mz.InputError, match="Level has no method 'conjugate'"):
-        mz.fit(Level(), small, method="conjugate")
+    with pytest.raises(mz.InputError, match="OneRate has no method 'conjugate'"):
+        mz.fit(OneRate(), small, method="conjugate")
 
 
 @pytest.mark.parametrize(
@@ -248,7 +253,7 @@ def test_a_methods_divergences_count_against_it(small):
 
 def test_a_scale_declared_not_to_be_one_is_refused_with_the_remedy():
     @dataclass(frozen=True, kw_only=True)
-    class Denied(Level):
+    class Denied(OneRate):
         def log_rate(self):
             sd = mz.declare(pm.Gamma("sd", mu=0.03, sigma=0.02), scale=False)
             return super().log_rate() + mz.random_walk("walk", pm.Normal("pace", 0, 0.02), sd)
@@ -263,7 +268,7 @@ def test_a_method_is_registered_for_a_class_and_not_its_name():
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wobbly(Level):
+class Wobbly(OneRate):
     name: str = "wobble"
     working: bool | None = None
     stays: bool = False
@@ -315,7 +320,7 @@ def test_a_declaration_that_cannot_be_meant_is_refused(declare, message):
 
 
 def test_a_saved_fit_keeps_the_numbers_of_a_prior_from_the_data(small, tmp_path):
-    model = Level(priors={"force": mz.Prior("Gamma", alpha=2, beta=3 * AGES)})
+    model = OneRate(priors={"force": mz.Prior("Gamma", alpha=2, beta=3 * AGES)})
     mz.fit(model, small, **QUIET).save(tmp_path / "fit.nc")
     with warnings.catch_warnings(action="error"):
         assert mz.load(tmp_path / "fit.nc").model.priors["force"] == mz.Prior("Gamma", alpha=2, beta=30)

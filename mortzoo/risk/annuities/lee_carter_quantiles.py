@@ -1,23 +1,24 @@
 """Quantiles that a Lee-Carter fit gives without simulation: of an annuity, and of period life expectancy."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
+from pytensor.graph.traversal import ancestors
 from scipy.special import ndtri
 
 from mortzoo._errors import InputError, require_count
 from mortzoo.distributions.lifetime import Schedule
 from mortzoo.forecast.life_table import life_expectancy
 from mortzoo.forecast.tables import Tables, age_groups
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.core import evaluate, flat_draws, loadings
 from mortzoo.risk.annuities.comonotonic import ComonotonicLaw, comonotonic_law, require_falling
 from mortzoo.risk.annuities.valuation import Discount, Interest, Payments
 from mortzoo.risk.measures import require_levels
-
-if TYPE_CHECKING:
-    from mortzoo.inference.results.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,12 @@ class LeeCarterDraws:
     sigma: np.ndarray
 
     @classmethod
-    def from_fit(cls, fit: "Fit", parameter_uncertainty: bool) -> Self:
-        posterior = _lee_carter_posterior(fit)
-        last = posterior["alpha"] + posterior["beta"] * posterior["kappa"].isel(year=-1)
-        log_rate, beta = (v.transpose("chain", "draw", "age").values for v in (last, posterior["beta"]))
-        draws = [v.reshape(-1, last.sizes["age"]) for v in (log_rate, beta)]
-        draws += [
-            posterior[name].transpose("chain", "draw").values.reshape(-1, 1) for name in ("drift", "sigma")
-        ]
+    def from_fit(cls, fit: Fit, parameter_uncertainty: bool) -> Self:
+        draws = _lee_carter_draws(fit)
         if not parameter_uncertainty:
             draws = [values.mean(axis=0, keepdims=True) for values in draws]
         ages, width = age_groups(fit.data["deaths"])
-        coords = {"age": ages, "age_width": ("age", width), "year": int(last["year"])}
+        coords = {"age": ages, "age_width": ("age", width), "year": int(fit.data.year[-1])}
         return cls(xr.DataArray(np.exp(draws[0].mean(axis=0)), coords, "age"), *draws)
 
     def along_cohort(self, age: int, wait: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -59,23 +54,27 @@ class LeeCarterDraws:
         return single.age, trend.mean(axis=0), walk + np.cov(trend, rowvar=False, ddof=0)
 
 
-def _lee_carter_posterior(fit: "Fit") -> xr.Dataset:
-    """The posterior, once its log rates are seen to be one bilinear term on a Gaussian random walk."""
-    if not hasattr(fit, "posterior"):
+def _lee_carter_draws(fit: Fit) -> list[np.ndarray]:
+    """The last year's log rates, beta, drift and sigma, if the fit is one bilinear term on a Gaussian random walk."""
+    if not isinstance(fit, Fit):
         raise InputError(f"Explicit quantiles need a Lee-Carter fit, not a {type(fit).__name__}.")
-    posterior = fit.posterior
-    shapes = {"alpha": {"age"}, "beta": {"age"}, "kappa": {"year"}, "drift": set(), "sigma": set()}
-    if all(
-        name in posterior and set(posterior[name].dims) == {"chain", "draw", *dims}
-        for name, dims in shapes.items()
-    ):
-        first = posterior.isel(chain=0, draw=0)
-        gap = np.log(fit.rates.isel(chain=0, draw=0)) - first["alpha"] - first["beta"] * first["kappa"]
-        steps = fit.graph.named_vars.get("kappa_step")
-        gaussian = steps is not None and getattr(steps.owner.op, "name", None) == "normal"
-        summed = "kappa_step" not in first or np.allclose(np.diff(first["kappa"]), first["kappa_step"])
-        if gaussian and summed and "kappa_shock" not in first and np.allclose(gap, 0, atol=1e-6):
-            return posterior
+    graph, draws = fit.graph, flat_draws(fit.posterior)
+    first = {name: values[:1] for name, values in draws.items()}
+    pairs = {} if fit.model.part_of_reference else loadings(graph)
+    for beta, kappa in ((graph[name], graph[index]) for name, index in pairs.items() if index):
+        steps = [rv for rv in ancestors([kappa], blockers=graph.free_RVs) if rv in graph.free_RVs]
+        if (
+            len(steps) != 1
+            or not isinstance(steps[0].owner.op, pm.Normal)
+            or (beta.ndim, kappa.ndim) != (1, 1)
+        ):
+            continue
+        law = [evaluate(graph, p.ravel(), draws) for p in steps[0].owner.op.dist_params(steps[0].owner)]
+        rate, b, k, step = (evaluate(graph, v, first)[0] for v in (graph["rate"], beta, kappa, steps[0]))
+        if rate.shape != (b.size, step.size + 1) or k.size != step.size + 1 or np.hstack(law).shape[1] > 2:
+            continue
+        if np.allclose(np.diff(k), step) and np.ptp(np.log(rate) - np.outer(b, k), axis=1).max() < 1e-6:
+            return [np.log(evaluate(graph, graph["rate"][:, -1], draws)), evaluate(graph, beta, draws), *law]
     raise InputError(
         "Explicit quantiles need log m = alpha + beta·kappa with kappa a Gaussian random walk, which "
         f"{fit.model!r} is not. Take quantiles from the draws of a forecast instead."
@@ -83,7 +82,7 @@ def _lee_carter_posterior(fit: "Fit") -> xr.Dataset:
 
 
 def comonotonic_annuity(
-    fit: "Fit",
+    fit: Fit,
     age: int = 65,
     *,
     interest: Interest,
@@ -121,7 +120,7 @@ def comonotonic_annuity(
 
 
 def life_expectancy_quantiles(
-    fit: "Fit",
+    fit: Fit,
     age: int = 65,
     *,
     horizon: int,
