@@ -13,13 +13,15 @@ addresses in that memory, end to end. Its `code` has a row for each operation, w
 
 An operation on rows takes their width as b. GATHER and SCATTER_ADD take as b a position in `places`. GATHER
 reads the addresses listed there, and SCATTER_ADD adds a to those offsets from its output.
+An operation on matrices counts the rows of a, and has the columns of b in place of b's step. In place of a's step,
+PRODUCT has the columns of a, and SOLVE has 1 for a lower triangle or 0 for an upper one.
 """
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from mortzoo.kernels.kernel import Kernel
 
@@ -68,6 +70,18 @@ FORMULAS = {
     "Log1p": Formula(1, "std::log1p(a)", np.log1p),
     "Sigmoid": Formula(1, "1 / (1 + vector_exp(-a))", special.expit),
     "Softplus": Formula(1, "(a > 0 ? a : 0) + vector_log1p(vector_exp(-std::fabs(a)))", special.softplus),
+    "Log1mexp": Formula(
+        1,
+        "a < -M_LN2 ? std::log1p(-std::exp(a)) : std::log(-std::expm1(a))",
+        lambda a: np.where(a < -np.log(2), np.log1p(-np.exp(a)), np.log(-np.expm1(a))),
+    ),
+    "Erf": Formula(1, "std::erf(a)", special.erf),
+    "Erfc": Formula(1, "std::erfc(a)", special.erfc),
+    "Erfcx": Formula(1, "scaled_erfc(a)", special.erfcx),
+    "Sin": Formula(1, "std::sin(a)", np.sin),
+    "Cos": Formula(1, "std::cos(a)", np.cos),
+    "Sinh": Formula(1, "std::sinh(a)", np.sinh),
+    "Cosh": Formula(1, "std::cosh(a)", np.cosh),
     "Tanh": Formula(1, "std::tanh(a)", np.tanh),
     "ArcTan": Formula(1, "std::atan(a)", np.arctan),
     "ArcSinh": Formula(1, "std::asinh(a)", np.arcsinh),
@@ -88,12 +102,13 @@ _BY_ROW: dict[str, Callable[..., Any]] = {
     "ROW_MAX": np.max,
     "ROW_CUMSUM": np.cumsum,
 }
-_STRUCTURAL = ("GATHER", "SCATTER_ADD", *_BY_ROW)
+_ON_MATRICES = ("PRODUCT", "CHOLESKY", "SOLVE")
+_STRUCTURAL = ("GATHER", "SCATTER_ADD", *_BY_ROW, *_ON_MATRICES)
 OPERATIONS = (*_STRUCTURAL, *_ELEMENTWISE)
 
 
 class Tape(Kernel):
-    sources = ("vector_math.h", "tape.h")
+    sources = ("vector_math.h", "matrices.h", "tape.h")
     function = "run_tape"
     inputs: ClassVar = {"memory": ("float64", 1), "code": ("int64", 2), "places": ("int64", 1)}
     outputs: ClassVar = {"nothing": ("float64", ())}
@@ -111,6 +126,9 @@ class Tape(Kernel):
                 memory[out : out + count] = memory[places[b : b + count]]
             elif name == "SCATTER_ADD":
                 np.add.at(memory, out + places[b : b + count], _operand(memory, a, step_a, count).copy())
+            elif name in _ON_MATRICES:
+                result = _on_matrices(name, memory[a:], memory[b:], count, step_a, step_b)
+                memory[out : out + result.size] = result.ravel()
             elif name in _BY_ROW:
                 result = _BY_ROW[name](memory[a : a + count * b].reshape(count, b), axis=1)
                 memory[out : out + result.size] = result.ravel()
@@ -120,6 +138,19 @@ class Tape(Kernel):
                     *(_operand(memory, *o, count) for o in operands)
                 )
         return (0.0,)
+
+
+def _on_matrices(name: str, a: np.ndarray, b: np.ndarray, rows: int, detail: int, width: int) -> np.ndarray:
+    inner = detail if name == "PRODUCT" else rows
+    left, right = a[: rows * inner].reshape(rows, inner), b[: inner * width].reshape(inner, width)
+    if name == "PRODUCT":
+        return left @ right
+    try:
+        if name == "CHOLESKY":
+            return linalg.cholesky(left, lower=True, check_finite=False)
+        return linalg.solve_triangular(left, right, lower=bool(detail), check_finite=False)
+    except np.linalg.LinAlgError:
+        return np.full((left if name == "CHOLESKY" else right).shape, np.nan)
 
 
 def _operand(memory: np.ndarray, start: int, step: int, count: int) -> np.ndarray:

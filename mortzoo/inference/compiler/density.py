@@ -1,6 +1,8 @@
 """A graph's posterior as a function of one unconstrained vector."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -16,14 +18,13 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError
 from mortzoo.distributions.prior import show
 from mortzoo.inference.compiler.fusion import fused_logp
-from mortzoo.inference.compiler.gradient import gradient_program
-from mortzoo.models.core import loadings, posterior_dataset, role
-from mortzoo.models.core.evaluation import evaluate_batch, numpy_function
+from mortzoo.inference.compiler.gradient import gradient_program, value_program
+from mortzoo.models.core import check_size, loadings, posterior_dataset, role
+from mortzoo.models.core.evaluation import numpy_function
 from mortzoo.models.core.notes import notes
 
-#: Whitening takes a dense Hessian.
-MAX_PARAMETERS = 5_000
-_MAX_SCALES_IN_A_VARIABLE = 40
+#: In one variable.
+MOST_SCALES = 40
 _NOT_SCALES = {"sphere", "polar", "zerosum"}
 
 
@@ -35,41 +36,43 @@ class Density:
     """Call it with a point to get the log density and its gradient, which the next call overwrites."""
 
     def __init__(
-        self, graph: pm.Model, start: Mapping[str, np.ndarray] | None = None, changes: Sequence[Change] = ()
+        self,
+        graph: pm.Model,
+        start: Mapping[str, np.ndarray] | np.ndarray | None = None,
+        changes: Sequence[Change] = (),
+        nudged: Sequence[TensorVariable] = (),
     ) -> None:
-        discrete = [graph.values_to_rvs[value].name for value in graph.discrete_value_vars]
-        if discrete:
-            raise InputError(f"This method needs gradients, but {', '.join(discrete)} is discrete.")
-        if not graph.free_RVs:
-            raise InputError("Every parameter of this model is fixed, so there is nothing to fit.")
+        """`start` is a vector, or values of variables by name.
+
+        Each `nudged` expression gets coordinates at the end of the vector, which are added to it where it is read.
+        """
         self.graph = graph
-        point = _starting_point(graph, start or {})
+        point = starting_point(graph, start if isinstance(start, Mapping) else {})
+        self.shapes = {rv.name: value.shape for rv, value in zip(graph.free_RVs, point, strict=True)}
+        if nudged:
+            images = numpy_function(graph.value_vars, graph.replace_rvs_by_values(list(nudged)))(*point)
+            point += map(np.zeros_like, images)
         self.start = np.concatenate([value.ravel() for value in point])
-        if self.start.size > MAX_PARAMETERS:
-            raise InputError(
-                f"The model has {self.start.size:,} parameters, past the limit of {MAX_PARAMETERS:,}."
-            )
-        edges = np.cumsum([0, *(value.size for value in point)]).tolist()
-        #: Where each free variable lies in the vector.
-        self.places = {rv.name: slice(*edges[i : i + 2]) for i, rv in enumerate(graph.free_RVs)}
-        self._x = pt.tensor("x", dtype="float64", shape=self.start.shape)
+        if isinstance(start, np.ndarray):
+            self.start[: start.size] = start
+        places = [*starmap(slice, pairwise(np.cumsum([0, *(value.size for value in point)]).tolist()))]
+        self._x = x = pt.tensor("x", dtype="float64", shape=self.start.shape)
+        parts = [x[at].reshape(v.shape) if v.ndim else x[at.start] for at, v in zip(places, point, strict=True)]
+        count = len(graph.free_RVs)
+        #: Where each free variable lies in the vector, and where each nudge does.
+        self.places, self.nudges = dict(zip(self.shapes, places[:count], strict=True)), places[count:]
         #: Each free variable's unconstrained value, as an expression in the vector.
-        self.values: dict[str, TensorVariable] = {}
+        self.values: dict[str, TensorVariable] = dict(zip(self.shapes, parts[:count], strict=True))
         #: Bounded coordinates that are no scales, by declaration or after a change.
-        self.locations = np.zeros(self.start.size, dtype=bool)
-        for rv, value in zip(graph.free_RVs, point, strict=True):
-            place = self.places[rv.name]
-            part = self._x[place].reshape(value.shape) if value.ndim else self._x[place.start]
-            self.values[rv.name] = part
-            self.locations[place] = role(graph, rv.name).scale is False
+        self.locations = self.mask(rv for rv in graph.free_RVs if role(graph, rv.name).scale is False)
         try:
             log_jacobian = sum(change(self) for change in changes)
-            target = self._in_x([fused_logp(graph)])[0] + log_jacobian
-            self.program = gradient_program(target, self._x, self.start)
-            logp, gradient = self(self.start)
+            logp = fused_logp(graph, dict(zip(nudged, parts[count:], strict=True)))
+            self.program = gradient_program(self._in_x([logp])[0] + log_jacobian, x, self.start)
+            height, gradient = self(self.start)
         except (ValueError, AssertionError, ParameterValueError) as error:
             raise self._refusal() or error from None
-        if not (np.isfinite(logp) and np.isfinite(gradient).all()):
+        if not (np.isfinite(height) and np.isfinite(gradient).all()):
             raise self._refusal() or InputError("The gradient is not finite at the centre of the priors.")
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -78,6 +81,13 @@ class Density:
         logp, gradient = self.program.outputs
         return float(logp), gradient
 
+    def mask(self, variables: Iterable[TensorVariable]) -> np.ndarray:
+        """Which coordinates belong to these free variables."""
+        chosen = np.zeros(self.start.size, dtype=bool)
+        for rv in variables:
+            chosen[self.places[rv.name]] = True
+        return chosen
+
     def scales(self) -> np.ndarray:
         """Which coordinates are declared scales or bounded hyperparameters. Their joint mode lies in a funnel."""
         graph = self.graph
@@ -85,9 +95,8 @@ class Density:
         in_rate = set(ancestors([graph["rate"]])) if "rate" in graph.named_vars else set()
         chosen = np.zeros(self.start.size, dtype=bool)
         for rv in graph.free_RVs:
-            transform, place = graph.rvs_to_transforms[rv], self.places[rv.name]
-            bounded = transform is not None and transform.name not in _NOT_SCALES
-            small = place.stop - place.start <= _MAX_SCALES_IN_A_VARIABLE
+            place, bounded = self.places[rv.name], is_bounded(graph, rv)
+            small = place.stop - place.start <= MOST_SCALES
             seems = bounded and small and (rv in parents or (rv.ndim == 0 and rv in in_rate))
             chosen[place] = seems or role(graph, rv.name).scale
         chosen &= ~self.locations
@@ -95,24 +104,43 @@ class Density:
 
     def loadings(self) -> np.ndarray:
         """Which coordinates belong to age loadings that multiply an index."""
-        graph, chosen = self.graph, np.zeros(self.start.size, dtype=bool)
+        graph = self.graph
         behind = set(ancestors([graph[name] for name, index in loadings(graph).items() if index]))
-        for rv in behind.intersection(graph.free_RVs):
-            chosen[self.places[rv.name]] = True
-        return chosen
+        return self.mask(behind.intersection(graph.free_RVs))
 
     def posterior(self, points: np.ndarray) -> xr.Dataset:
         """The graph's named variables at points on (chain, draw, coordinate), less the rates."""
+        variables, program = self._named
+        check_size("The posterior", points[..., 0].size * program.outputs[0].size)
+        table = np.empty((points[..., 0].size, program.outputs[0].size))
+        with np.errstate(all="ignore"):
+            for row, point in zip(table, points.reshape(len(table), -1), strict=True):
+                row[:] = program(point)[0]
+        shapes = [own.shape for own in program.outputs[1:]]
+        columns = np.split(table, np.cumsum([int(np.prod(shape)) for shape in shapes[:-1]]), axis=1)
+        draws = zip(variables, columns, shapes, strict=True)
+        named = {v.name: own.reshape(*points.shape[:2], *shape).astype(v.dtype) for v, own, shape in draws}
+        return posterior_dataset(self.graph, named)
+
+    @cached_property
+    def _named(self) -> tuple[list[TensorVariable], Any]:
         graph = self.graph
-        variables = [
-            variable for variable in graph.free_RVs + graph.deterministics if variable.name != "rate"
-        ]
-        expressions = self._in_x(graph.replace_rvs_by_values(variables))
-        values = evaluate_batch(expressions, {self._x: points.reshape(-1, self.start.size)})
-        named = zip((variable.name for variable in variables), values, strict=True)
-        return posterior_dataset(
-            graph, {name: v.reshape(*points.shape[:2], *v.shape[1:]) for name, v in named}
-        )
+        variables = [v for v in graph.free_RVs + graph.deterministics if v.name != "rate"]
+        parts = self._in_x(graph.replace_rvs_by_values(variables))
+        whole = pt.concatenate([part.astype("float64").ravel() for part in parts])
+        return variables, value_program([whole, *parts], self._x, self.start)
+
+    def evaluate(self, expressions: Sequence[TensorVariable], x: np.ndarray) -> list[np.ndarray]:
+        """Expressions in the graph's variables, at one point."""
+        return self._at(self._in_x(self.graph.replace_rvs_by_values(list(expressions))), x)
+
+    def unchanged(self, x: np.ndarray) -> np.ndarray:
+        """A point in the coordinates that the graph has without any changes."""
+        return np.concatenate([value.ravel() for value in self._at(list(self.values.values()), x)])
+
+    def _at(self, expressions: list[TensorVariable], x: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return value_program(expressions, self._x, x)(x)
 
     def express(self, expression: TensorVariable) -> TensorVariable:
         """An expression in the graph's variables, as one in the vector."""
@@ -154,7 +182,19 @@ def _unusable(graph: pm.Model, name: str, fault: str) -> InputError:
     return InputError(f"The variable {name} cannot be used with these priors: {fault}.")
 
 
-def _starting_point(graph: pm.Model, start: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+def is_bounded(graph: pm.Model, rv: TensorVariable) -> bool:
+    transform = graph.rvs_to_transforms[rv]
+    return transform is not None and transform.name not in _NOT_SCALES
+
+
+def starting_point(graph: pm.Model, start: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    """Each free variable's unconstrained value: the one given, or else its prior's centre."""
+    if discrete := [graph.values_to_rvs[value].name for value in graph.discrete_value_vars]:
+        raise InputError(
+            f"This method needs gradients, but {', '.join(discrete)} is discrete. Use method='pymc'."
+        )
+    if not graph.free_RVs:
+        raise InputError("Every parameter of this model is fixed, so there is nothing to fit.")
     expressions = make_initial_point_expression(
         free_rvs=graph.free_RVs,
         rvs_to_transforms=graph.rvs_to_transforms,

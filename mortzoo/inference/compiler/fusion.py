@@ -1,11 +1,16 @@
 """Put a fused likelihood under a declarative graph, by recognising the terms of its predictor."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import AdvancedSubtensor
@@ -18,16 +23,39 @@ from mortzoo.models.core.notes import Observation, notes
 _MOST_GROUPS = 8
 
 
-def fused_logp(graph: pm.Model) -> TensorVariable:
-    """The same density as ``graph.logp()``, with each noted observation computed by its kernel."""
+def fused_logp(graph: pm.Model, nudges: Mapping[Any, TensorVariable] | None = None) -> TensorVariable:
+    """The same density as ``graph.logp()``, with each noted observation computed by its kernel.
+
+    Each of `nudges` is added to its expression wherever that is read, but not in a variable's own prior.
+    """
     noted = {
         name: fused_likelihood(graph, observation) for name, observation in notes(graph).observations.items()
     }
     noted |= declared(graph, "total_logp")
     plain = [variable for variable in graph.basic_RVs if variable.name not in noted]
     fused = list(noted.values())
+    if nudges:
+        return _nudged_logp(graph, plain, fused + graph.potentials, nudges)
     logp = graph.logp(plain + graph.potentials)
     return pt.add(logp, *graph.replace_rvs_by_values(fused)) if fused else logp
+
+
+def _nudged_logp(graph: pm.Model, plain: list, terms: list, nudges: Mapping[Any, TensorVariable]) -> TensorVariable:
+    made: dict[Any, Any] = {}
+    read: dict[Any, Any] = {}
+    for node in toposort([*plain, *terms]):
+        inputs = [read.get(variable, variable) for variable in node.inputs]
+        outputs = node.outputs if inputs == node.inputs else node.clone_with_new_inputs(inputs).outputs
+        for old, new in zip(node.outputs, outputs, strict=True):
+            made[old], read[old] = new, old.type.filter_variable(new + nudges[old]) if old in nudges else new
+    known = [rv for rv in graph.basic_RVs if rv in made]
+    maps = {
+        "rvs_to_values": {made[rv]: graph.rvs_to_values[rv] for rv in known},
+        "rvs_to_transforms": {made[rv]: graph.rvs_to_transforms[rv] for rv in known},
+    }
+    priors = transformed_conditional_logp([made[rv] for rv in plain], **maps)
+    others = replace_rvs_by_values([read.get(term, term) for term in terms], **maps)
+    return pt.add(*(term.sum() for term in [*priors, *others]))
 
 
 @dataclass

@@ -8,11 +8,14 @@ import numpy as np
 import pytensor.tensor as pt
 from cachetools import LRUCache
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import SequentialGraphRewriter, in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.rewriting.blockwise import local_useless_unbatched_blockwise
 from pytensor.tensor.shape import Shape, Shape_i
 
 from mortzoo.inference.compiler.tape_layout import Program
@@ -20,6 +23,7 @@ from mortzoo.models.core.evaluation import INLINE, numpy_function
 
 # Rewrites look for these, as in x**2 and log(1 + x), so they stay in the graph.
 _LITERALS = {0, 1, -1, 2, -2, 0.5, -0.5, np.inf, -np.inf}
+_OPEN = SequentialGraphRewriter(INLINE, in2out(local_useless_unbatched_blockwise), INLINE)
 _gradients: LRUCache = LRUCache(maxsize=32)
 _lock = threading.Lock()
 
@@ -37,12 +41,24 @@ def gradient_program(logp: TensorVariable, x: TensorVariable, example: np.ndarra
     return Program(inputs[0], [logp], given, slopes=[gradient])
 
 
+def value_program(outputs: list[TensorVariable], x: TensorVariable, example: np.ndarray) -> Program:
+    """A program with these outputs, and no gradient."""
+    outputs = _opened(clone_replace(outputs))
+    shared = {v: v.get_value() for v in graph_inputs(outputs) if isinstance(v, SharedVariable)}
+    return Program(x, outputs, {x: example} | shared)
+
+
 def _differentiate(logp: TensorVariable, x: TensorVariable) -> list[TensorVariable]:
     logp = rewrite_graph(logp, include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch))
     logp = rewrite_graph(logp, include=("canonicalize", "stabilize"))
     # Rewriting the gradient too would take a second, and the tape merges repeated work anyway.
     outputs = [logp, pt.grad(logp, x, disconnected_inputs="ignore")]
-    return rewrite_graph(outputs, include=(), custom_rewrite=INLINE)
+    return _opened(outputs)
+
+
+def _opened(outputs: list[TensorVariable]) -> list[TensorVariable]:
+    """The same graph, with each Op that only wraps others replaced by them, for the tape to see."""
+    return rewrite_graph(outputs, include=(), custom_rewrite=_OPEN)
 
 
 def _lift_constants(logp: TensorVariable, x: TensorVariable, example: np.ndarray) -> tuple[Any, dict]:

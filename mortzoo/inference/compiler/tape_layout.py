@@ -2,7 +2,7 @@
 
 Each variable is an array of addresses in one block of memory, so slicing, reshaping and broadcasting cost
 nothing: their own Ops are applied to the addresses. A node that the tape lacks, such as a fused likelihood
-or a Cholesky factor, runs as itself between two tapes. Shapes may not depend on the values of x.
+or a scan, is compiled by itself and runs between two tapes. Shapes may not depend on the values of x.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +15,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from mortzoo.kernels.kernel import BoundOp, Kernel
+from mortzoo.inference.compiler.foreign import foreign_step, perform
+from mortzoo.inference.compiler.matrices import ON_MATRICES, lower_matrices
 from mortzoo.kernels.tape import CHAIN_RULE, FORMULAS, OPERATIONS, Tape
 
 #: Ops that only rearrange their first input.
@@ -37,16 +38,6 @@ _POWERS: dict[float | None, list[str]] = {
 
 def _kind(op: Any) -> str:
     return type(op).__name__
-
-
-def _perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
-    bound = BoundOp(_detached(node), inputs, native=False)
-    bound.run()
-    return [cell[0] for cell in bound.outputs]
-
-
-def _detached(node: Apply) -> Apply:
-    return Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
 
 
 def _value_inputs(node: Apply) -> Sequence[Any]:
@@ -120,12 +111,12 @@ class _Layout:
         self._used = 0
         self._done: dict[Any, np.ndarray] = {}
         self._numbers: dict[int, float] = {}
-        self.addresses = {x: self._allocate(given[x])}
+        self.addresses = {x: self.allocate(given[x])}
 
     def add_graph(self, outputs: Sequence[Any]) -> None:
         nodes = list(toposort(outputs))
         for node in nodes:
-            examples = _perform(node, [*map(self._value, node.inputs)])
+            examples = perform(node, [*map(self._value, node.inputs)])
             self.values.update(zip(node.outputs, examples, strict=True))
             if not self.varying.isdisjoint(_value_inputs(node)):
                 self.varying.update(node.outputs)
@@ -146,20 +137,20 @@ class _Layout:
         if variable not in self.addresses:
             value = np.asarray(self._value(variable), dtype=float)
             if value.size and (value == value.flat[0]).all():
-                place = self._allocate(value.flat[0])
+                place = self.allocate(value.flat[0])
                 self._numbers[int(place)] = float(value.flat[0])
                 self.addresses[variable] = np.broadcast_to(place, value.shape)
             else:
-                self.addresses[variable] = self._allocate(value)
+                self.addresses[variable] = self.allocate(value)
         return self.addresses[variable]
 
-    def _allocate(self, value: Any) -> np.ndarray:
+    def allocate(self, value: Any) -> np.ndarray:
         block = np.asarray(value, dtype=float)
         self.blocks.append(block.ravel())
         self._used += block.size
         return np.arange(self._used - block.size, self._used).reshape(block.shape)
 
-    def _emit(self, operation: str, count: int, out: np.ndarray, *operands: int) -> np.ndarray:
+    def emit(self, operation: str, count: int, out: np.ndarray, *operands: int) -> np.ndarray:
         if count:
             if not (self.steps and isinstance(self.steps[-1], list)):
                 self.steps.append([])
@@ -171,8 +162,8 @@ class _Layout:
         return sum(map(len, self.places)) - addresses.size
 
     def _copy(self, addresses: np.ndarray) -> np.ndarray:
-        out = self._allocate(np.zeros(addresses.shape))
-        return self._emit("GATHER", out.size, out, 0, 0, self._list_places(addresses))
+        out = self.allocate(np.zeros(addresses.shape))
+        return self.emit("GATHER", out.size, out, 0, 0, self._list_places(addresses))
 
     def contiguous(self, addresses: np.ndarray) -> np.ndarray:
         if (np.diff(addresses.ravel()) == 1).all():
@@ -202,8 +193,8 @@ class _Layout:
         shape = arguments[0].shape if any(step for _, step in operands) else ()
         key = (name, operands, shape)
         if key not in self._done:
-            out = self._allocate(np.zeros(shape))
-            self._done[key] = self._emit(name, out.size, out, *sum(operands, ()))
+            out = self.allocate(np.zeros(shape))
+            self._done[key] = self.emit(name, out.size, out, *sum(operands, ()))
         return np.broadcast_to(self._done[key], arguments[0].shape)
 
     def _lower(self, node: Apply) -> Sequence[np.ndarray] | None:
@@ -217,6 +208,8 @@ class _Layout:
             return [self.address(inputs[0])]
         if kind in _REARRANGING and self.varying.isdisjoint(inputs[1:]):
             return self._on_addresses(node, {0: self.address(inputs[0])})
+        if _kind(core := getattr(op, "core_op", op)) in ON_MATRICES:
+            return lower_matrices(self, core, [*map(self.address, inputs)])
         if kind == "MakeVector":
             return [np.array([self.address(variable) for variable in inputs])]
         if kind == "Join":
@@ -262,7 +255,7 @@ class _Layout:
             [v.type.clone(dtype="float64")() if i in replaced else v for i, v in enumerate(node.inputs)],
             [v.type.clone(dtype="float64")() for v in node.outputs],
         )
-        return [np.asarray(result).astype("int64") for result in _perform(wide, inputs)]
+        return [np.asarray(result).astype("int64") for result in perform(wide, inputs)]
 
     def _increment(self, node: Apply) -> Sequence[np.ndarray] | None:
         base, change = self.address(node.inputs[0]), self.address(node.inputs[1])
@@ -278,40 +271,24 @@ class _Layout:
             return [base]
         source = self._operand(np.broadcast_to(change, targets.shape))
         out = self._copy(base)
-        return [self._emit("SCATTER_ADD", targets.size, out, *source, self._list_places(targets))]
+        return [self.emit("SCATTER_ADD", targets.size, out, *source, self._list_places(targets))]
 
     def _by_row(self, operation: str, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         width = rows.shape[-1]
         if width <= 1:
             return rows.reshape(shape)
         start = self.contiguous(rows).flat[0]
-        return self._emit(operation, rows.size // width, self._allocate(np.zeros(shape)), start, 1, width)
+        return self.emit(operation, rows.size // width, self.allocate(np.zeros(shape)), start, 1, width)
 
     def _foreign(self, node: Apply) -> list[np.ndarray]:
         varying = {i: variable for i, variable in enumerate(node.inputs) if variable in self.varying}
         sources = {i: self.contiguous(self.address(variable)) for i, variable in varying.items()}
-        targets = [self._allocate(self.values[variable]) for variable in node.outputs]
+        targets = [self.allocate(self.values[variable]) for variable in node.outputs]
         examples = [self._value(variable) for variable in node.inputs]
 
         def make_step(memory: np.ndarray) -> Callable[[], None]:
             views = {i: _view(memory, addresses) for i, addresses in sources.items()}
-            inputs = [views.get(i, example) for i, example in enumerate(examples)]
-            native = isinstance(node.op, Kernel)
-            bound = node.op.bind(*inputs) if native else BoundOp(_detached(node), inputs, native=False)
-            dtypes = {i: node.inputs[i].dtype for i in views if node.inputs[i].dtype != "float64"}
-            casts = [(bound.inputs[i], views[i], dtype) for i, dtype in dtypes.items()]
-            copies = [
-                (_view(memory, t), cell) for t, cell in zip(targets, bound.outputs, strict=True) if t.size
-            ]
-
-            def step() -> None:
-                for cell, view, dtype in casts:
-                    cell[0] = view.astype(dtype)
-                bound.run()
-                for view, cell in copies:
-                    view[...] = cell[0]
-
-            return step
+            return foreign_step(node, examples, views, [_view(memory, target) for target in targets])
 
         self.steps.append(make_step)
         return targets

@@ -1,6 +1,8 @@
 """Better coordinates than PyMC's own, chosen with the data in view: map 1 of docs/sampler.md, and then the rest."""
 
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -8,33 +10,115 @@ from pymc.logprob.transforms import LogTransform
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.knee import KneeTransform
-from mortzoo.inference.compiler.density import Density
+from mortzoo.inference.compiler.density import MOST_SCALES, Change, Density, starting_point
+from mortzoo.inference.geometry.conditioning import Conditioner, centre
+from mortzoo.inference.geometry.layers import Layer, find_layers, only_spreading, parents
+from mortzoo.inference.geometry.mode import NoMode
+from mortzoo.inference.geometry.rescaled import Rescaled, rescale
 from mortzoo.inference.geometry.autoregressions import split_autoregressions
 from mortzoo.inference.geometry.correlated_indices import faint_indices, regress_indices, regressed
 from mortzoo.inference.geometry.loadings import weigh_loadings
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.inference.method import Job
-from mortzoo.models.core import check_size
+from mortzoo.models.core import check_size, declare, role
 from mortzoo.models.core.notes import notes, replace_transform
 
 
-def whitened_posterior(job: Job) -> Whitened:
-    """The job's posterior, as close to a standard normal as we can bring it. This changes its graph's transforms."""
-    soften_dispersion(job.graph)
-    start, changes = job.model.start_values(job.data), [*weigh_loadings(job.graph), split_autoregressions]
-    density = Density(job.graph, start, [*changes, regress_indices])
-    check_size("The posterior", job.chains * job.first_draws * density.start.size)
-    whitened = whiten(density)
-    if not (names := regressed(density)):
+#: The most entries of a layer that is conditioned through a matrix, such as a Gaussian process.
+_LONGEST_MIXED = 400
+_MEASUREMENTS = 3
+
+type Coordinates = Whitened | Rescaled
+
+
+class Geometry:
+    """The coordinates that a job's posterior can be sampled in. Making it changes the transforms of the job's graph."""
+
+    def __init__(self, job: Job) -> None:
+        self.graph = graph = job.graph
+        soften_dispersion(graph)
+        self._rescalings = weigh_loadings(graph)
+        self.start: Any = job.model.start_values(job.data)
+        self.layers = find_layers(graph)
+        self._spreading = only_spreading(graph, self.layers)
+        self._sizes = dict(zip(graph.free_RVs, map(np.size, starting_point(graph, self.start)), strict=True))
+        self.size = sum(self._sizes.values())
+        check_size("The posterior", job.chains * job.first_draws * self.size)
+        self._declare_scales()
+
+    def whitened(self) -> Whitened:
+        """The posterior as close to a standard normal as we can bring it."""
+        if layers := self._conditionable(layer for layer in self.layers if not layer.plain or EXTRA(self.graph, layer)):
+            return self._conditioned(layers, whiten)
+        changes = [*self._rescalings, split_autoregressions, *self._centring(())]
+        density = Density(self.graph, self.start, [*changes, regress_indices])
+        whitened = whiten(density)
+        if not (names := regressed(density)):
+            return whitened
+        if not whitened.settled:  # the first index is too faint to regress on
+            return whiten(Density(self.graph, self.start, changes))
+        if faint := faint_indices(whitened, names):
+            return whiten(Density(self.graph, self.start, [*changes, partial(regress_indices, faint=faint)]))
         return whitened
-    if not whitened.settled:  # the first index is too faint to regress on
-        return whiten(Density(job.graph, start, changes))
-    if faint := faint_indices(whitened, names):
-        return whiten(Density(job.graph, start, [*changes, partial(regress_indices, faint=faint)]))
-    return whitened
+
+    def conditioned(self) -> Rescaled:
+        """With every layer conditioned on its parents, and no other use of a Hessian."""
+        if not (layers := self._conditionable(self.layers)):
+            raise NoMode("there is no layer to condition")
+        return self._conditioned(layers, lambda density: rescale(density, self._held(density, layers)))
+
+    def as_written(self) -> Rescaled:
+        density = Density(self.graph, self.start, self._rescalings)
+        return rescale(density, self._held(density, []))
+
+    def _held(self, density: Density, conditioned: list[Layer]) -> np.ndarray:
+        """The spreads that would lead a climb into a funnel."""
+        others = [layer for layer in self.layers if layer not in conditioned]
+        freed = density.mask(self._spreading - parents(self.graph, (s for layer in others for s in layer.spreads)))
+        return (density.scales() | density.mask(self._spreading)) & ~freed
+
+    def _conditionable(self, layers: Iterable[Layer]) -> list[Layer]:
+        """One that only spreads others is seen too faintly to be measured."""
+        known = (layer for layer in layers if layer.scale is not None and layer.variable not in self._spreading)
+        return [layer for layer in known if layer.entrywise or self._sizes[layer.variable] <= _LONGEST_MIXED]
+
+    def _centring(self, conditioned: Collection[Layer]) -> list[Change]:
+        plain = [layer for layer in self.layers if layer.plain and layer.factors and layer not in conditioned]
+        return [partial(centre, plain)] if plain else []
+
+    def _conditioned[Kind: Coordinates](self, layers: list[Layer], finish: Callable[[Density], Kind]) -> Kind:
+        """Measure the evidence on the layers, find the spreads that it favours, and measure it again there."""
+        conditioner = Conditioner(self.graph, self.start, layers, self._spreading)
+        touched = conditioner.parents | {layer.variable for layer in layers}
+        in_units = any(role(self.graph, rv.name).in_units_of for rv in touched)
+        others = [*([] if in_units else self._rescalings), split_autoregressions, *self._centring(layers)]
+        evidence = conditioner.measure()
+        for _ in range(_MEASUREMENTS):
+            changes = [*others, partial(conditioner.change, evidence)]
+            found = finish(Density(self.graph, conditioner.start(evidence), changes))
+            centre_point = found.density.unchanged(found.unwhiten(np.zeros(found.size)))
+            earlier, evidence = evidence, conditioner.measure(centre_point)
+            if evidence.agrees_with(earlier):
+                break
+        return found
+
+    def _declare_scales(self) -> None:
+        """A spread such as exp(log_sd) has no bound to show that it is a scale."""
+        spreads = [spread for layer in self.layers if layer.plain for spread in layer.spreads]
+        with self.graph:
+            for rv in self._spreading & parents(self.graph, spreads):
+                unbounded = self.graph.rvs_to_transforms[rv] is None and self._sizes[rv] <= MOST_SCALES
+                if unbounded and role(self.graph, rv.name).scale is None:
+                    declare(rv, scale=True)
 
 
-def chain_starts(whitened: Whitened, job: Job) -> np.ndarray:
+import os
+def EXTRA(graph, layer):
+    c = notes(graph).correlated
+    return bool(os.environ.get("COND") and c and layer.variable.name in c.steps[int(os.environ["COND"]) - 1:])
+
+
+def chain_starts(whitened: Coordinates, job: Job) -> np.ndarray:
     """A draw of the Gaussian approximation for each chain, pulled in until its density is sound."""
     starts = np.random.default_rng(job.seed.spawn(1)[0]).standard_normal((job.chains, whitened.size))
     floor = whitened(np.zeros(whitened.size))[0] - 50 - 2 * whitened.size

@@ -1,22 +1,46 @@
 """Damped Newton steps to the mode of a density, with Hessians by differences of its gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy import linalg
 
+from mortzoo._errors import InputError
+
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _DIFFERENCE = 1e-4  # in standard deviations
-_MAX_STEPS = 100
+_MAX_STEPS, _PATIENCE = 100, 10
 _WIDEST = 1e7  # a standard deviation beyond which a direction counts as flat
 
 
-class FlatDirection(np.linalg.LinAlgError):
+class NoMode(InputError):
+    """A method needs a mode with a Gaussian approximation, and none was found."""
+
+    def __str__(self) -> str:
+        return (
+            f"The search for the mode broke down ({self.args[0]}), as it can at a kink or where a standard "
+            "deviation runs to zero. Use method='nuts', which needs no mode."
+        )
+
+
+@contextmanager
+def needs_mode() -> Iterator[None]:
+    """Report a failure of linear algebra on a Hessian as what it means."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (np.linalg.LinAlgError, ValueError) as error:  # SciPy refuses NaN with a ValueError
+        raise NoMode("its curvature is not finite") from error
+
+
+class FlatDirection(NoMode):
     """The density has no curvature in a direction that lies mostly along `coordinate`."""
 
     def __init__(self, coordinate: int) -> None:
-        super().__init__(f"the density is flat along coordinate {coordinate}")
+        super().__init__("the density is flat in one direction")
         self.coordinate = coordinate
 
 
@@ -32,6 +56,7 @@ def curvature(density: LogDensity, x: np.ndarray, basis: np.ndarray) -> tuple[fl
     return logp, basis @ gradient, (hessian + hessian.T) / 2
 
 
+@needs_mode()
 def find_mode(
     density: LogDensity, x: np.ndarray, basis: np.ndarray, tolerance: float = 0.01
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -40,9 +65,10 @@ def find_mode(
     Each Hessian is taken in the last one's whitened coordinates, where differences are accurate however
     narrow and correlated the density is.
     """
-    damping = 1.0
+    damping, heights = 1.0, list[float]()
     for _ in range(_MAX_STEPS):
         logp, gradient, hessian = curvature(density, x, basis)
+        heights.append(logp)
         values, vectors = linalg.eigh(hessian, driver="evd")
         # Taking sizes turns a saddle into a slope to climb.
         rotation = vectors.T / np.sqrt(np.maximum(np.abs(values), 1e-4))[:, None]
@@ -51,6 +77,8 @@ def find_mode(
             raise FlatDirection(int(np.abs(basis).max(axis=0).argmax()))
         settled = values.min() > 0.1 and values.max() < 10
         if gradient @ gradient < tolerance and settled:
+            break
+        if len(heights) > _PATIENCE and logp - heights[-_PATIENCE] < tolerance:  # as on a kink
             break
         step, damping = _damped_step(density, x, logp, gradient, basis, damping)
         if step is None and settled:

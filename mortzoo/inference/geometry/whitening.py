@@ -12,10 +12,11 @@ from scipy import linalg, optimize
 
 from mortzoo._errors import InputError
 from mortzoo.inference.compiler.density import Density
-from mortzoo.inference.geometry.mode import FlatDirection, curvature, find_mode
+from mortzoo.inference.geometry.mode import FlatDirection, NoMode, curvature, find_mode, needs_mode
 from mortzoo.inference.geometry.scale_effects import SURE, Transport, measure_transport
 from mortzoo.kernels.transport import TransportForward, TransportPullback
 
+MOST_DENSE = 5_000
 _LARGEST_MOVE = 1.5
 _MAX_ROUNDS = 15
 _ROUGH = 100  # twice the log density that a first climb may fall short by
@@ -58,11 +59,18 @@ class Whitened:
             x[index] = self._forward.outputs[0][0]
         return x
 
+    def near(self, x: np.ndarray) -> np.ndarray:
+        """The z of a point, once its scales are put at their centre."""
+        z = np.linalg.solve(self.transport.basis.T, x - self.transport.centre)
+        z[self.transport.share.shape[1] :] = 0
+        return z
+
     def posterior(self, trace: xr.Dataset) -> xr.Dataset:
         """The graph's named variables at the points `z` of a trace."""
         return self.density.posterior(self.unwhiten(trace.z.values))
 
 
+@needs_mode()
 def whiten(density: Density) -> Whitened:
     """Alternate between the mode at fixed scales and the scales' marginal mode (Tierney and Kadane 1986)."""
     scales = density.scales()
@@ -85,18 +93,27 @@ def whiten(density: Density) -> Whitened:
     return Whitened(density, transport, settled)
 
 
-def first_climb(density: Density) -> np.ndarray:
+def first_climb(density: Density, held: np.ndarray | bool = False) -> np.ndarray:
     """A point near the mode at the starting scales and age loadings.
 
     With its loadings held, a bilinear likelihood is concave. Freed at once, they can turn the wrong way round
     with their index, and end in a far lesser mode.
     """
+    require_dense(density)
     loadings = density.loadings()
-    free = ~(loadings | density.scales())
+    free = ~(loadings | density.scales() | held) & density.mask(density.graph.free_RVs)
     if not (loadings.any() and free.any()):
         return density.start
     with np.errstate(all="ignore"):
         return _mode(density, density.start, 0.01 * np.eye(free.size)[free], _ROUGH)[0]
+
+
+def require_dense(density: Density) -> None:
+    if density.start.size > MOST_DENSE:
+        raise InputError(
+            f"The model has {density.start.size:,} parameters, and this method needs a dense matrix of them, which "
+            f"limits it to {MOST_DENSE:,}. Use method='nuts'."
+        )
 
 
 def _mode(
@@ -106,14 +123,11 @@ def _mode(
         return find_mode(density, x, basis, tolerance)
     except FlatDirection as flat:
         name = next(name for name, place in density.places.items() if flat.coordinate < place.stop)
+        if all(getattr(rv.owner.op, "name", "") not in ("flat", "half_flat") for rv in density.graph.free_RVs):
+            raise NoMode(f"the density has no curvature along {name}") from None
         raise InputError(
             f"Neither the data nor the priors pin down {name}, so there is no posterior. Give it a proper prior."
         ) from None
-    except np.linalg.LinAlgError as error:
-        raise InputError(
-            "The search for the mode broke down, as it does when a standard deviation runs to zero. If a variable "
-            "of your own model sets the spread of others, declare it with mz.declare(..., scale=True)."
-        ) from error
 
 
 def _best_scales(whitened: Whitened, count: int) -> tuple[np.ndarray, np.ndarray]:

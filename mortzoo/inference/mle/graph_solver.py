@@ -15,7 +15,7 @@ from mortzoo.distributions.deaths import SMALLEST_DISPERSION
 from mortzoo.distributions.likelihoods import LIKELIHOODS
 from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.geometry.mode import LogDensity, curvature, find_mode
-from mortzoo.inference.geometry.whitening import first_climb, whiten
+from mortzoo.inference.geometry.whitening import first_climb, require_dense, whiten
 from mortzoo.inference.method import Job
 from mortzoo.inference.mle.counts import Refit, Sample, Solution, Solver, settled
 from mortzoo.inference.mle.likelihood_surface import LikelihoodSurface, directions, loadings_by_age
@@ -71,6 +71,7 @@ class GraphSolver:
         if penalised and not loadings_by_age(graph):
             raise InputError(f"A penalty smooths beta over age, and {type(job.model).__name__} has no beta.")
         self.density, self.penalty = Density(graph, job.model.start_values(job.data)), 0.0
+        require_dense(self.density)
         self.sample, self.profiled = _sample(graph), _own_parameter(graph)
         #: The age term, if any, that is taken from the last year's deaths.
         self.jump_off = next(iter(declared(graph, "jump_off")), None)

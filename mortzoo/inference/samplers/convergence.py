@@ -70,10 +70,12 @@ def run_until_converged(
     most_kept: int | None = None,
     retune: bool = False,
     label: str = "Sampling",
+    least_ess: float = 0,
 ) -> Run:
     """Stop at the standard, at a divergence, at `most_draws`, or once it is hopeless. `job.draws` is never doubled.
 
     A run with `most_kept` draws is thinned before it grows. `retune` gives every leg the warm-up of the first.
+    A first leg with fewer than `least_ess` effective draws is not worth doubling.
     """
     draws, warm_up, stride, before, places = job.first_draws, tune, 1, list[xr.Dataset](), list(starts)
     while True:
@@ -84,6 +86,8 @@ def run_until_converged(
         trace = xr.concat([*before, trace], "draw") if before else trace
         run, made = Run(trace, places, stride, to_posterior, job.cores), stride * trace.sizes["draw"]
         if job.draws or made >= most_draws or run.divergences or run.diagnostics.converged:
+            return run
+        if not before and run.diagnostics.ess_bulk_min < least_ess:
             return run
         if before and made * _HOPELESS_REACH >= most_draws and run.diagnostics.rhat_max > _HOPELESS_RHAT:
             return run

@@ -9,7 +9,7 @@ from scipy import special
 
 from mortzoo._errors import InputError
 from mortzoo.inference.diagnostics.standard import Diagnostics, without_chains
-from mortzoo.inference.geometry.coordinates import whitened_posterior
+from mortzoo.inference.geometry.coordinates import Geometry
 from mortzoo.inference.geometry.mode import find_mode
 from mortzoo.inference.geometry.whitening import Whitened
 from mortzoo.inference.method import Estimate, Job, serves
@@ -27,7 +27,7 @@ _MAX_REDRAWS = 200
 def laplace(job: Job) -> Estimate:
     shape = job.chains, job.first_draws
     count = shape[0] * shape[1]
-    whitened, rng = whitened_posterior(job), np.random.default_rng(job.seed)
+    whitened, rng = Geometry(job).whitened(), np.random.default_rng(job.seed)
     with np.errstate(all="ignore"):
         # Whitening leaves the scales a little off centre. Centring on the mode helps, unless a funnel remains.
         standard = np.zeros(whitened.size), np.eye(whitened.size)

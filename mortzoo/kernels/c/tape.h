@@ -8,6 +8,14 @@ static double digamma(double x) {
     return total + std::log(x) + digamma_tail(1 / x);
 }
 
+// exp(x^2) erfc(x), by its continued fraction where erfc would lose digits or underflow.
+static double scaled_erfc(double x) {
+    if (!(x > 8)) return std::exp(x * x) * std::erfc(x);
+    double rest = x;
+    for (int k = 16; k > 0; k--) rest = x + 0.5 * k / rest;
+    return 0.5 * M_2_SQRTPI / rest;
+}
+
 // Operands that are whole arrays or single numbers get loops of their own, which vectorise.
 template <int Arity, typename Formula>
 ALWAYS_INLINE void apply(npy_intp n, double *__restrict out, const double *a, npy_intp step_a, const double *b,
@@ -54,6 +62,15 @@ static int run_tape(Doubles memory, Integers code, Integers places, Doubles) {
                 double total = 0;
                 for (npy_intp j = 0; j < width; j++) out[i * width + j] = total += in[i * width + j];
             }
+            break;
+        case PRODUCT:
+            product(n, word[4], word[6], in, memory.data + word[5], out);
+            break;
+        case CHOLESKY:
+            cholesky(n, in, out);
+            break;
+        case SOLVE:
+            solve_triangular(n, word[4], word[6], in, memory.data + word[5], out);
             break;
 #define CASE(number, arity, formula)                                                                         \
         case number:                                                                                         \
