@@ -56,6 +56,31 @@ class SphereTransform(Transform):
         return pt.switch(radius_squared < 1, log_area, -np.inf) if self.half else log_area
 
 
+class HemisphereTransform(SphereTransform):
+    """A chart of the hemisphere about `centre` whose rim lies at infinity, so that NUTS never runs into it.
+
+    The stereographic chart holds the hemisphere in a unit ball. A point at squared distance q goes to the one at
+    1 − exp(−q) in that ball, which gives a posterior that reaches the rim a Gaussian tail.
+    """
+
+    def _shrinking(self, value: TensorVariable) -> TensorVariable:
+        q = self._radius_squared(pt.as_tensor(value)) + 1e-30
+        return pt.sqrt(-pt.expm1(-q) / q)
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        inner = super().forward(value)
+        square = pt.clip(self._radius_squared(inner), 1e-30, 1 - 1e-15)
+        return inner * pt.sqrt(-pt.log1p(-square) / square)[..., None]
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return super().backward(value * self._shrinking(value)[..., None])
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        shrinking = self._shrinking(value)
+        own = (self.centre.size - 3) * pt.log(shrinking) - self._radius_squared(pt.as_tensor(value))
+        return super().log_jac_det(value * shrinking[..., None]) + own
+
+
 class PolarTransform(Transform):
     """A free vector as a direction and a log length, for when the likelihood sees the direction alone.
 

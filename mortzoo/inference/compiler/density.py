@@ -156,20 +156,24 @@ class Density:
             tensors, {graph.rvs_to_values[rv]: self.values[rv.name] for rv in graph.free_RVs}
         )
 
-    def _refusal(self) -> InputError | None:
-        """An error that names the first variable whose density fails at the start."""
+    def first_fault(self, x: np.ndarray) -> tuple[str, str] | None:
+        """The first variable whose density fails at a point, and how."""
         for rv in self.graph.basic_RVs + self.graph.potentials:
             try:
                 with np.errstate(all="ignore"):
-                    logp = numpy_function([self._x], self._in_x([self.graph.logp([rv])]))(self.start)[0]
+                    logp = numpy_function([self._x], self._in_x([self.graph.logp([rv])]))(x)[0]
                 fault = None if np.isfinite(logp) else "its density is zero or undefined at the start"
             except ParameterValueError as error:
                 fault = f"it needs {_first_line(error)}"
             except (ValueError, AssertionError) as error:
                 fault = _first_line(error)
             if fault:
-                return _unusable(self.graph, rv.name, fault)
+                return rv.name, fault
         return None
+
+    def _refusal(self) -> InputError | None:
+        found = self.first_fault(self.start)
+        return _unusable(self.graph, *found) if found else None
 
 
 def _first_line(error: Exception) -> str:

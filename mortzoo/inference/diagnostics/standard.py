@@ -48,8 +48,8 @@ def convergence_table(posterior: xr.Dataset, cores: int | None = None) -> dict[s
     }
 
 
-def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None) -> Diagnostics:
-    """Hold draws on (chain, draw, ...) against the standard."""
+def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None, cause: str = "") -> Diagnostics:
+    """Hold draws on (chain, draw, ...) against the standard. A known `cause` replaces the usual advice."""
     table = {
         name: rows for name, rows in convergence_table(posterior, cores).items() if not np.isnan(rows).all()
     }
@@ -57,36 +57,47 @@ def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None) 
         message = "Not converged: no parameter moved. Ask for more draws, or check the priors."
         return Diagnostics(np.inf, 0, 0, divergences, False, message)
 
-    def worst(row: int, sign: int) -> tuple[float, str]:
+    def worst(row: int, sign: int) -> tuple[float, str, np.ndarray]:
         name = max(table, key=lambda name: np.nanmax(sign * table[name][row]))
         position = int(np.nanargmax(sign * table[name][row]))
         figure, array = table[name][row, position], posterior[name]
+        chains = array.values.reshape(*array.shape[:2], -1)[..., position].astype(float)
         if 0 < figure < np.inf and array.shape[0] > 1:  # ArviZ has the last word, where it has one
-            figure = _ARVIZ[row](array.values.reshape(*array.shape[:2], -1)[..., position].astype(float))
-        return float(figure), entry_names(array)[position]
+            figure = _ARVIZ[row](chains)
+        return float(figure), entry_names(array)[position], chains
 
-    (rhat, rhat_at), bulk, tail = worst(0, 1), worst(1, -1), worst(2, -1)
-    ess, ess_at = min(bulk, tail)
-    faults = []
+    (rhat, rhat_at, rhat_draws), bulk, tail = worst(0, 1), worst(1, -1), worst(2, -1)
+    ess, ess_at = min(bulk[:2], tail[:2])
+    faults = []  # each with what to try if its cause is not known
     if rhat > 1.1:
-        faults.append(
-            f"The chains disagree about {rhat_at} (R-hat {rhat:.2f}). Unless the run was very short, the data "
-            "may not identify this model: try more years or ages, tighter priors or a simpler model."
-        )
+        remedy = _disagreement(rhat_draws)
+        faults.append((f"The chains disagree about {rhat_at} (R-hat {rhat:.2f})", remedy))
     elif rhat > MAX_RHAT:
-        faults.append(f"R-hat is {rhat:.3f} for {rhat_at}, above {MAX_RHAT}: ask for more draws.")
+        faults.append((f"R-hat is {rhat:.3f} for {rhat_at}, above {MAX_RHAT}", "ask for more draws"))
     if ess < MIN_ESS:
-        faults.append(
-            f"The effective sample size is {ess:.0f} for {ess_at}, below {MIN_ESS}: ask for more draws."
-        )
+        remedy = "ask for more draws" if rhat <= 1.1 else ""
+        faults.append((f"The effective sample size is {ess:.0f} for {ess_at}, below {MIN_ESS}", remedy))
     if divergences:
-        faults.append(
-            f"{divergences} transitions diverged, so part of the posterior may be missed: "
-            "try target_accept=0.99, or priors that keep scales away from zero."
-        )
+        remedy = "try target_accept=0.99, or priors that keep scales away from zero"
+        faults.append((f"{divergences} transitions diverged, so part of the posterior may be missed", remedy))
+    told = [f"{fault}: {remedy}." if remedy and not cause else f"{fault}." for fault, remedy in faults]
     figures = f"R-hat ≤ {rhat:.3f}, bulk ESS ≥ {bulk[0]:.0f}, tail ESS ≥ {tail[0]:.0f}, no divergences."
-    message = " ".join(["Not converged.", *faults]) if faults else f"Converged: {figures}"
+    message = " ".join(["Not converged.", *told, cause]).strip() if faults else f"Converged: {figures}"
     return Diagnostics(rhat, bulk[0], tail[0], divergences, not faults, message)
+
+
+def in_separate_modes(chains: np.ndarray) -> bool:
+    """Whether draws on (chain, draw) mix well within each chain, and yet two chains never meet."""
+    low, high = np.quantile(chains, [0.01, 0.99], axis=1)
+    return bool(low.max() > high.min() and min(mixing(chains[:, None])[1]) > 30)
+
+
+def _disagreement(chains: np.ndarray) -> str:
+    if chains.shape[1] < 200:
+        return "the run was very short, so ask for more draws"
+    if in_separate_modes(chains):
+        return "each has settled in a mode of its own, so rule all but one out with a prior or a constraint"
+    return "they move too slowly to cross its posterior, so look for parameters that can trade against it"
 
 
 def without_chains(message: str, converged: bool = True) -> Diagnostics:

@@ -69,7 +69,7 @@ class Conditioner:
         self.layers = layers
         self.density = density = Density(graph, start, nudged=[layer.image for layer in layers])
         self._held = density.scales() | density.mask(held)
-        own = {layer.variable for layer in layers}
+        self._own = own = {rv for layer in layers for rv in (layer.variable, *layer.means)}
         inputs = [part for layer in layers for part in (layer.image, layer.location, layer.scale)]
         #: What the layers' maps read. It must not move with them, or the Jacobian would not be triangular.
         self.parents = parents(graph, inputs) - own
@@ -100,9 +100,10 @@ class Conditioner:
             root = steps[of, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))
             return -root @ (root.T @ hessian[np.ix_(of, on)])
 
-        precisions, crosses, names = [], [], [layer.variable.name for layer in self.layers]
+        precisions, crosses = [], []
         for number, own in enumerate(nudges):
-            later = at(names[number + 1 :] + self._followers)
+            names = [rv.name for layer in self.layers[number + 1 :] for rv in (layer.variable, *layer.means)]
+            later = at(names + self._followers)
             kept = np.concatenate([own, at(self._given), *nudges[:number]])
             rows = hessian[np.ix_(own, kept)] + hessian[np.ix_(own, later)] @ regression(later, kept)
             values, vectors = linalg.eigh(rows[:, : own.size])
@@ -115,19 +116,17 @@ class Conditioner:
 
     def start(self, evidence: Evidence) -> np.ndarray:
         """The measured point in the new coordinates, in which each layer is at zero."""
-        own = self.density.mask(layer.variable for layer in self.layers)
-        return np.where(own[: evidence.point.size], 0, evidence.point)
+        return np.where(self.density.mask(self._own)[: evidence.point.size], 0, evidence.point)
 
     def change(self, evidence: Evidence, density: Density) -> Any:
         """Let each layer's coordinates be standard normal under its approximation. Gives the log Jacobian."""
         values, places, log_jacobian = density.values, density.places, 0
         moved = [values[name].ravel() - evidence.point[places[name]] for name in evidence.given]
         for number, layer in enumerate(self.layers):
-            name, image, slope = layer.variable.name, evidence.images[number], evidence.slopes[number]
+            image, slope = evidence.images[number], evidence.slopes[number]
             if moved:
                 slope = slope + evidence.crosses[number] @ pt.concatenate(moved)
-            values[name], own = _conditioned(density, layer, image, slope, evidence.precisions[number])
-            log_jacobian += own
+            log_jacobian += _condition(density, layer, image, slope, evidence.precisions[number])
             moved.append(density.express(layer.image).ravel() - image)
         shift, first = evidence.follow @ pt.concatenate(moved[len(evidence.given) :]), 0
         for name in evidence.followers:
@@ -137,39 +136,55 @@ class Conditioner:
         return log_jacobian
 
 
-def _conditioned(
-    density: Density, layer: Layer, about: np.ndarray, slope: Any, precision: np.ndarray
-) -> tuple[TensorVariable, TensorVariable]:
-    """A layer's value and the log Jacobian. With image = offset + B·noise, the noise has precision I + BᵀHB."""
-    w = density.values[layer.variable.name]
-    shape = density.shapes[layer.variable.name]
-    size, multivariate = int(np.prod(shape)), layer.variable.owner.op.ndim_supp
-    noise = pt.tensor(shape=(size,))
-    assert layer.scale is not None
-    laid_out = noise.reshape(shape)
-    value = layer.location + ((layer.scale @ laid_out[..., None])[..., 0] if multivariate else layer.scale * laid_out)
-    value = pt.specify_broadcastable(value, *np.flatnonzero(layer.variable.type.broadcastable))
-    image = value if layer.image is layer.variable else graph_replace(layer.image, {layer.variable: value})
-    diagonal = pt.diagonal(layer.scale, axis1=-2, axis2=-1) if multivariate else layer.scale
-    value, image, log_scale = map(density.express, (value, image.ravel(), pt.log(diagonal) + pt.zeros(shape)))
+def _condition(density: Density, layer: Layer, about: np.ndarray, slope: Any, precision: np.ndarray) -> Any:
+    """Change the values of a layer and its means. With image = offset + B·noise, the noise has precision I + BᵀHB."""
+    names = [rv.name for rv in (layer.variable, *layer.means)]
+    w = pt.concatenate([density.values[name].ravel() for name in names])
+    noise, values, image, log_scale = _in_noise(density, layer)
+    [total], size = noise.type.shape, int(np.prod(density.shapes[names[0]]))
 
-    offset = graph_replace(image, {noise: pt.zeros(size)})
+    def at(point: np.ndarray) -> TensorVariable:
+        return vectorize_graph(image, {noise: pt.constant(point)})
+
+    offset = at(np.zeros(total))
     pull = slope + precision @ (about - offset)
-    if layer.entrywise:
-        spread = graph_replace(image, {noise: pt.ones(size)}) - offset
-        pull, inner = spread * pull, spread[:, None] * precision * spread
-    else:
-        spread = vectorize_graph(image, {noise: pt.constant(np.eye(size))}) - offset
-        pull, inner = spread @ pull, spread @ precision @ spread.T
+    # B is a diagonal for an entrywise layer, beside a column for each of its means.
+    first = size if layer.entrywise else 0
+    spread, columns = at(1.0 * (np.arange(total) < first)) - offset, at(np.eye(total)[first:]) - offset
     if layer.entrywise and size > _LONGEST_DENSE:
         own = np.diag(precision)
         root = pt.sqrt(1 + own * pt.sqr(spread))
-        draw = (w.ravel() + spread * (slope + own * (about - offset)) / root) / root
+        draw = w[:size].set((w[:size] + spread * (slope + own * (about - offset)) / root) / root)
     else:
-        factor = pt.linalg.cholesky(np.eye(size) + inner)
+        weighted = columns @ precision
+        inner, whole = weighted @ columns.T, columns @ pull
+        if layer.entrywise:
+            square, edge = spread[:, None] * precision * spread, weighted * spread
+            inner = pt.concatenate([pt.concatenate(row, axis=1) for row in ([square, edge.T], [edge, inner])])
+            whole = pt.concatenate([spread * pull, whole])
+            inner, whole = (inner, whole) if layer.means else (square, spread * pull)
+        factor = pt.linalg.cholesky(np.eye(total) + inner)
         root = pt.diagonal(factor)
-        half = pt.linalg.solve_triangular(factor, pull, lower=True)
-        draw = pt.linalg.solve_triangular(factor.T, w.ravel() + half, lower=False)
-    return graph_replace(value, {noise: draw}), log_scale.sum() - pt.log(root).sum()
+        half = pt.linalg.solve_triangular(factor, whole, lower=True)
+        draw = pt.linalg.solve_triangular(factor.T, w + half, lower=False)
+    density.values |= dict(zip(names, graph_replace(values, {noise: draw}), strict=True))
+    return log_scale - pt.log(root).sum()
 
 
+def _in_noise(density: Density, layer: Layer) -> tuple[TensorVariable, list, TensorVariable, TensorVariable]:
+    """A vector of noise, and in terms of it the values of a layer and its means, its image, and their log Jacobian."""
+    laws = {layer.variable: (layer.location, layer.scale), **layer.means}
+    shapes = [density.shapes[rv.name] for rv in laws]
+    edges = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)]).tolist()
+    noise, values, log_scale = pt.tensor(shape=(edges[-1],)), {}, pt.zeros(())
+    for number, (rv, (location, scale)) in enumerate(laws.items()):
+        own, multivariate = noise[edges[number] : edges[number + 1]], rv.owner.op.ndim_supp
+        own = own.reshape(shapes[number]) if rv.ndim else own[0]
+        value = location + (pt.matvec(scale, own) if multivariate else scale * own)
+        values[rv] = rv.type.filter_variable(value)
+        diagonal = pt.diagonal(scale, axis1=-2, axis2=-1) if multivariate else scale
+        log_scale += (pt.log(diagonal) + pt.zeros(shapes[number])).sum()
+    if layer.means:
+        values[layer.variable] = graph_replace(values[layer.variable], {rv: values[rv] for rv in layer.means})
+    image = graph_replace(layer.image.ravel(), {layer.variable: values[layer.variable]})
+    return noise, [*map(density.express, values.values())], density.express(image), density.express(log_scale)

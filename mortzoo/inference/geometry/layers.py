@@ -42,6 +42,8 @@ class Layer:
     spreads: tuple[TensorVariable, ...]
     #: Whether every spread is one number, or one for each of a few groups, which whitening can follow.
     plain: bool
+    #: Variables of constant law, such as a drift, that only shift the location: each with its own location and scale.
+    means: dict[TensorVariable, tuple[TensorVariable, TensorVariable]]
 
 
 def find_layers(graph: pm.Model) -> list[Layer]:
@@ -80,9 +82,7 @@ def _layer(graph: pm.Model, rv: TensorVariable, varying: set, readers: dict) -> 
     transform, op = graph.rvs_to_transforms[rv], rv.owner.op
     if transform is not None and transform.name != "zerosum":
         return None
-    location = scale = None
-    if transform is None and getattr(op, "name", None) in _LAWS:
-        location, scale = (op.dist_params(rv.owner)[place] for place in _LAWS[op.name])
+    location, scale = _law(graph, rv) or (None, None)
     spreads = [scale] if scale in varying else []
     entrywise = not op.ndim_supp
     plain = not spreads or (entrywise and _shared(scale, rv))
@@ -96,7 +96,20 @@ def _layer(graph: pm.Model, rv: TensorVariable, varying: set, readers: dict) -> 
         image, factors = node.outputs[0], [*factors, 1 / factor if _kind(node) == "TrueDiv" else factor]
     if not (spreads or factors):
         return None
-    return Layer(rv, image, location, scale, tuple(factors), entrywise, (*spreads, *factors), plain)
+    means = {}
+    for mean in graph.free_RVs:
+        if (law := _law(graph, mean)) and varying.isdisjoint(law) and not mean.owner.op.ndim_supp and mean is not rv:
+            reached, exits, _ = _linear_reach(mean, varying, readers, sums=True)
+            if exits == [rv.owner] and reached.intersection(rv.owner.inputs) == {location}:
+                means[mean] = law
+    return Layer(rv, image, location, scale, tuple(factors), entrywise, (*spreads, *factors), plain, means)
+
+
+def _law(graph: pm.Model, rv: TensorVariable) -> Any:
+    op = rv.owner.op
+    if graph.rvs_to_transforms[rv] is None and getattr(op, "name", None) in _LAWS:
+        return tuple(op.dist_params(rv.owner)[place] for place in _LAWS[op.name])
+    return None
 
 
 def _shared(spread: TensorVariable, rv: TensorVariable) -> bool:
@@ -122,12 +135,17 @@ def _scalings(
         yield node, factor, in_place
 
 
-def _linear_reach(source: TensorVariable, varying: set, readers: dict) -> tuple[set, list[Apply], bool]:
-    """What is a fixed linear function of the source, the other nodes that read any of it, and if nothing moved."""
+def _linear_reach(
+    source: TensorVariable, varying: set, readers: dict, sums: bool = False
+) -> tuple[set, list[Apply], bool]:
+    """What is a fixed linear function of the source, the other nodes that read any of it, and if nothing moved.
+
+    With `sums`, other variables may be added on the way.
+    """
     reached, in_place = {source}, True
     while True:
         exits = {node: None for v in reached for node in readers.get(v, ()) if node.outputs[0] not in reached}
-        linear = [node for node in exits if _is_linear(node, reached, varying)]
+        linear = [node for node in exits if _is_linear(node, reached, varying) or (sums and _kind(node) in ("Add", "Sub"))]
         if not linear:
             return reached, list(exits), in_place
         reached.update(node.outputs[0] for node in linear)

@@ -14,8 +14,9 @@ _ROUNDS, _STEPS_IN_A_ROUND = 3, 150
 class Rescaled:
     """A density in z, where x = centre + sd · z. It is called as `Whitened` is."""
 
-    def __init__(self, density: Density, centre: np.ndarray, sd: np.ndarray) -> None:
+    def __init__(self, density: Density, centre: np.ndarray, sd: np.ndarray, spreads: np.ndarray) -> None:
         self.density, self.centre, self.sd, self.size = density, centre, sd, centre.size
+        self.spreads = spreads
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         logp, gradient = self.density(self.centre + self.sd * z)
@@ -23,6 +24,9 @@ class Rescaled:
 
     def unwhiten(self, z: np.ndarray) -> np.ndarray:
         return self.centre + self.sd * z
+
+    def is_near_normal(self) -> bool:
+        return False
 
     def near(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.sd
@@ -36,9 +40,9 @@ def rescale(density: Density, held: np.ndarray) -> Rescaled:
     x, sd, rng = density.start, np.full(held.size, 0.01), np.random.default_rng(0)
     with np.errstate(all="ignore"):
         for still in (held | density.loadings(), *[held] * _ROUNDS):
-            here = Rescaled(density, x, sd := _balanced(density, x, sd, rng))
+            here = Rescaled(density, x, sd := _balanced(density, x, sd, rng), held)
             x = here.unwhiten(climb(here, np.zeros(x.size), ~still, _STEPS_IN_A_ROUND + x.size // 10)[0])
-        return Rescaled(density, x, _balanced(density, x, sd, rng))
+        return Rescaled(density, x, _balanced(density, x, sd, rng), held)
 
 
 def climb(density: LogDensity, z: np.ndarray, free: np.ndarray, steps: int) -> tuple[np.ndarray, float]:

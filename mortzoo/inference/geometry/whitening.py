@@ -26,13 +26,14 @@ _TAIL, _MOST_SKEW = 3, 0.7  # the standard deviations at which a skew is matched
 class Whitened:
     """A density in whitened coordinates z. Call it to get the log density and its gradient.
 
-    `transport` maps z, which has `size` entries with the scales last, to the coordinates of `density`.
+    `transport` maps z, which has `size` entries with the scales last, as `spreads` marks them, to the coordinates of `density`.
     `settled` says whether the search for the scales' mode came to rest.
     """
 
     def __init__(self, density: Density, transport: Transport, settled: bool = True) -> None:
         self.settled = settled
         self.density, self.transport, self.size = density, transport, transport.centre.size
+        self.spreads = np.arange(self.size) >= transport.share.shape[1]
         centre, basis, *rest = vars(transport).values()
         basis = basis.astype("float32")
         self._z = np.zeros(self.size)
@@ -60,10 +61,17 @@ class Whitened:
         return x
 
     def near(self, x: np.ndarray) -> np.ndarray:
-        """The z of a point, once its scales are put at their centre."""
-        z = np.linalg.solve(self.transport.basis.T, x - self.transport.centre)
-        z[self.transport.share.shape[1] :] = 0
-        return z
+        """The z of points in rows, once their scales are put at the centre."""
+        return np.linalg.solve(self.transport.basis.T, (x - self.transport.centre).T).T * ~self.spreads
+
+    def is_near_normal(self) -> bool:
+        """Whether the curvature across two sds is like that at the mode. At a kink it is far less."""
+        axes = np.eye(self.size)[~self.spreads]
+        with np.errstate(all="ignore"):
+            falls = np.array([self(-axis)[1].copy() - self(axis)[1] for axis in axes]) @ axes.T / 2
+        sound = np.isfinite(falls).all(axis=1)
+        falls = falls[np.ix_(sound, sound)]
+        return bool(sound.any() and np.abs(linalg.eigvalsh(falls + falls.T) / 2).min() > 0.1)
 
     def posterior(self, trace: xr.Dataset) -> xr.Dataset:
         """The graph's named variables at the points `z` of a trace."""

@@ -11,6 +11,10 @@ import xarray as xr
 from mortzoo.inference.geometry.coordinates import Coordinates
 from mortzoo.inference.samplers.convergence import Leg
 
+#: A mass matrix learned in warm-up from draws and gradients: a diagonal, and the directions that it misses twofold.
+LOW_RANK: dict[str, Any] = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2.0}
+# Three such steps just pass half a turn. Longer ones would mirror a draw, and never change its distance.
+_LONGEST_STEP = 1.2
 #: ArviZ's name -> nutpie's.
 _STATS = {
     "diverging": "diverging",
@@ -55,15 +59,15 @@ class _Watched:
 def nuts_chain(
     density: Coordinates,
     options: dict[str, Any],
-    budget: Budget | None,
-    start: np.ndarray,
+    state: tuple[np.ndarray, Budget | None],
     leg: Leg,
     report: Callable[[int], None],
-) -> tuple[xr.Dataset, np.ndarray]:
-    """The trace after warm-up, and its last point. `options` are nutpie's."""
+) -> tuple[xr.Dataset, tuple[np.ndarray, None]]:
+    """The trace after warm-up, and the state that a further leg goes on from. `options` are nutpie's."""
     import nutpie.compiled_pyfunc
     import pyarrow as pa
 
+    start, budget = state
     watched = _Watched(density, budget)
     model = nutpie.compiled_pyfunc.from_pyfunc(
         density.size,
@@ -86,6 +90,9 @@ def nuts_chain(
         progress_bar=False,
         progress_callback=lambda chains: report(chains[0].finished_draws),
         blocking=False,
+        # Each step follows a standard normal exactly, so only what the coordinates miss limits its length.
+        exact_normal_trajectory=True,
+        max_step_size=_LONGEST_STEP,
         **options,
     )
     try:
@@ -103,4 +110,4 @@ def nuts_chain(
     z = pa.array(points.column("z")).flatten().to_numpy().reshape(leg.tune + leg.draws, -1)
     columns = {ours: ("draw", np.asarray(pa.array(stats.column(theirs)))) for ours, theirs in _STATS.items()}
     trace = xr.Dataset({"z": (("draw", "coordinate"), z), **columns})
-    return trace.isel(draw=slice(leg.tune, None)), z[-1].copy()
+    return trace.isel(draw=slice(leg.tune, None)), (z[-1].copy(), None)

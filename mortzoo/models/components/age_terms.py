@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError
 from mortzoo.data.grid import refuse_cells, usable
 from mortzoo.distributions.prior import Prior
-from mortzoo.distributions.sphere import PolarTransform, SphereTransform
+from mortzoo.distributions.sphere import HemisphereTransform, PolarTransform, SphereTransform
 from mortzoo.distributions.subspace import SubspaceTransform
 from mortzoo.models.core import Model, axis, declare
 from mortzoo.models.core.notes import replace_transform
@@ -58,7 +58,8 @@ def _direction(
             centre = np.ones(axis("age").size)
             if frame is not None:
                 centre = SubspaceTransform(frame[1:]).coordinates(frame[0])
-            chart = SphereTransform(centre, half=True)
+            # A later term that the data hardly see roams over its whole hemisphere.
+            chart = SphereTransform(centre, half=True) if frame is None else HemisphereTransform(centre)
             own = PolarTransform(chart) if transform is None else chart
             replace_transform(graph, variable, own if frame is None else SubspaceTransform(frame[1:], own))
         elif frame is not None:

@@ -1,0 +1,52 @@
+"""Estimate the faint indices' scales and correlations, and the cohorts' persistence, from large populations.
+
+The default priors in models/components/typical_priors.py are set from what this prints. It fits under flat
+correlations and wide scales, so that it does not echo them, and needs the HMD files in ../shared/data.
+"""
+
+import warnings
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mortzoo as mz
+from mortzoo.inference.processes import map_over_cores
+
+RAW = Path(__file__).resolve().parents[2] / "shared" / "data" / "raw"
+COUNTRIES = ("GBRTENW", "FRATNP", "POL", "CAN", "NLD")
+OLD, ADULT = slice(55, 89), slice(20, 89)
+STUDIES = [
+    (mz.CBD, {}, OLD),
+    (mz.M6, {}, OLD),
+    (mz.M7, {}, OLD),
+    (mz.Plat, {}, OLD),
+    (mz.Plat, {}, ADULT),
+    (mz.LeeCarter, {"terms": 2}, OLD),
+    (mz.LeeCarter, {"terms": 2}, ADULT),
+    (mz.RenshawHaberman, {}, OLD),
+]
+
+
+def estimates(case):
+    (kind, options, ages), country, sex = case
+    deaths, exposures = (next(RAW.glob(f"hmd*/{country}.{name}_1x1.txt*")) for name in ("Deaths", "Exposures"))
+    data = mz.read(deaths, exposures=exposures).sel(sex=sex, age=ages, year=slice(1975, 2019))
+    defaults = kind(**options).priors
+    # The prior sd of a later index's drift is 1% of a rate, which gives the unit of that index.
+    unit = 100 * np.atleast_1d(defaults["drift"].resolved(data).params["sigma"])
+    wide = {name: "Uniform(-1, 1)" for name in ("correlation", "cohort_rho") if name in defaults}
+    wide |= {"sigma": mz.Prior("Gamma", mu=0.02 * unit, sigma=0.015 * unit)} if unit.size > 1 else {}
+    fit = mz.fit(kind(**options, priors=wide), data, method="laplace", chains=1, seed=1, progress=False)
+    median, label = fit.posterior.median(("chain", "draw")), f"{kind.__name__} from {ages.start}"
+    rows = [(name, label, value) for name in wide if name != "sigma" for value in median[name].values.ravel()]
+    return rows + [("later sigma", label, value) for value in (np.atleast_1d(median.sigma) / unit)[1:]]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    found = map_over_cores(estimates, list(product(STUDIES, COUNTRIES, ("female", "male"))))
+    table = pd.DataFrame([row for rows in found for row in rows], columns=["parameter", "model", "median"])
+    for keys in (["parameter", "model"], ["parameter"]):
+        print(table.groupby(keys)["median"].describe(percentiles=[0.05, 0.5, 0.95]).round(4).to_string(), "\n")
