@@ -11,12 +11,15 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.gamma_process import AutoregressiveGammaProcess
+from mortzoo.distributions.labelled import OWN_AXIS, Labelled, as_labelled, is_labelled, show_array
 from mortzoo.distributions.log_gamma import LogGamma
+from mortzoo.distributions.parameter_axes import aligned, parameter_axes, require_same_components
 from mortzoo.distributions.smooth import SmoothLogNormal, SmoothNormal
 from mortzoo.distributions.von_mises_fisher import VonMisesFisher
 
@@ -77,6 +80,7 @@ class Prior:
     """Any PyMC distribution, or one of ours, by name: ``Prior("Normal", mu=0, sigma=0.5)``.
 
     A parameter is a number, an array or another Prior. A nested Prior is a scalar unless it names its `dims`.
+    A Series, DataFrame or DataArray is matched to the variable's axes by its labels.
     """
 
     def __init__(self, name: str, /, *args: Any, dims: Dims = None, **params: Any) -> None:
@@ -122,21 +126,45 @@ class Prior:
 
     def create_variable(self, name: str, dims: Dims = None, **options: Any) -> TensorVariable:
         """Add this prior to the current PyMC model. A nested prior on `mu` is named ``<name>_mu``."""
+        return self._variable(name, dims or self.dims, (), **options)
+
+    def _variable(self, name: str, dims: Dims, around: tuple[str, ...], **options: Any) -> TensorVariable:
+        """Without `dims`, labelled parameters follow the axes `around` it, those of the prior it is nested in."""
         if self.name == "LogitNormal":  # PyMC leaves it without a transform
             options.setdefault("default_transform", pm.distributions.transforms.logodds)
-        return _distributions()[self.name](name, **self._arguments(name), dims=dims or self.dims, **options)
+        axes = as_axes(dims) or around
+        if self.name == "Censored" and isinstance(inner := self._params["dist"], Prior):
+            # No sampler ever lands exactly on a bound, so the weight there is reached by clipping.
+            ends = self._arguments(name, axes, skip="dist")
+            lower, upper = (ends.get(key) for key in ("lower", "upper"))
+            raw = inner._variable(f"{name}_uncensored_raw", dims, around, **options)
+            clipped = pt.clip(raw, -np.inf if lower is None else lower, np.inf if upper is None else upper)
+            return pm.Deterministic(name, clipped, dims=dims)
+        return _distributions()[self.name](name, **self._arguments(name, axes), dims=dims, **options)
 
-    def _arguments(self, name: str) -> dict[str, Any]:
-        def argument(key: str, value: Any) -> Any:
+    def _arguments(self, name: str, axes: tuple[str, ...], skip: str = "") -> dict[str, Any]:
+        coords = pm.modelcontext(None).coords
+        require_same_components(self.name, self._params, coords)
+
+        def argument(key: str, value: Any, along: tuple[str, ...]) -> Any:
             if isinstance(value, tuple):
-                return [argument(f"{key}{number}", item) for number, item in enumerate(value)]
+                return [argument(f"{key}{number}", item, along[:-1]) for number, item in enumerate(value)]
+            if isinstance(value, Labelled):
+                return aligned(f"{key} of {name}", key, value, along, coords)
             if not isinstance(value, Prior):
                 return value
             if "dist" in key:  # what Truncated, Mixture and random walks wrap is not a variable of its own
-                return _distributions()[value.name].dist(**value._arguments(f"{name}_{key}"))
-            return value.create_variable(f"{name}_{key}")
+                return _distributions()[value.name].dist(**value._arguments(f"{name}_{key}", along))
+            nested, own = value._variable(f"{name}_{key}", value.dims, along), as_axes(value.dims)
+            if set(own) <= set(along) and own != along[len(along) - len(own) :] and OWN_AXIS not in along:
+                return nested.dimshuffle([own.index(dim) if dim in own else "x" for dim in along])
+            return nested
 
-        return {key: argument(key, value) for key, value in self._params.items()}
+        return {
+            key: argument(key, value, parameter_axes(self.name, key, axes))
+            for key, value in self._params.items()
+            if key != skip
+        }
 
     def _key(self) -> tuple:
         def comparable(value: Any) -> Any:
@@ -155,11 +183,14 @@ class Prior:
         return f"{self.name}({', '.join(f'{key}={show(value)}' for key, value in params.items())})"
 
 
+def as_axes(dims: Dims) -> tuple[str, ...]:
+    return (dims,) if isinstance(dims, str) else tuple(dims or ())
+
+
 def show(value: Any) -> str:
     """A prior, or one of its parameters, in a line."""
     if isinstance(value, np.ndarray):
-        text = np.array2string(value, separator=", ", threshold=6, edgeitems=2, precision=4)
-        return " ".join(text.split())
+        return show_array(value)
     if inspect.isfunction(value):
         return f"<function {value.__name__}>"
     return f"{value:.6g}" if isinstance(value, float) else repr(value)
@@ -174,7 +205,9 @@ def _checked(what: str, value: Any) -> Any:
 
 
 def as_numbers(what: str, value: Any) -> Any:
-    """A number, or a read-only array of them."""
+    """A number, or a read-only array of them, which keeps any labels that it has."""
+    if is_labelled(value):
+        return as_labelled(what, value)
     try:
         numbers = np.array(value)
     except ValueError:

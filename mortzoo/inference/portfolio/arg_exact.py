@@ -14,6 +14,7 @@ _SEARCH_PAIRS = 40_000_000
 
 @serves("exact", AutoregressiveGamma)
 def arg_exact(job: Job[AutoregressiveGamma]) -> Estimate:
+    job.model.require_gamma_factors("method='exact'")
     shape = closed_form.draw_shape(job)
     book = closed_form.experience(job.model, job.data, job.reference)
 

@@ -99,6 +99,8 @@ def _read_graph(graph: pm.Model) -> tuple[float, float, np.ndarray, np.ndarray]:
     """nu, rho, and the deaths and expected deaths by age, of a graph that the step is right for."""
     advice = "LatentCountGibbs needs the graph of AutoregressiveGamma(latent_counts=True), as it was built."
     observation = notes(graph).observations.get("deaths")
+    if "theta" in notes(graph).priors:
+        raise InputError("LatentCountGibbs no longer applies, because the prior for theta has been replaced.")
     if observation is None or not {"nu", "rho", "theta"} <= set(graph.named_vars) or graph.potentials:
         raise InputError(advice)
     if observation.parameters:
@@ -116,6 +118,7 @@ def _read_graph(graph: pm.Model) -> tuple[float, float, np.ndarray, np.ndarray]:
 
 @serves("gibbs", AutoregressiveGamma)
 def arg_gibbs(job: Job[AutoregressiveGamma], *, sweeps: int | None = None) -> Estimate:
+    job.model.require_gamma_factors("method='gibbs'")
     graph = replace(job, model=replace(job.model, latent_counts=True)).graph
     step = LatentCountGibbs(model=graph, sweeps=sweeps)
     values = {name: job.model.fixed_value(name) for name in ("nu", "rho")}

@@ -51,8 +51,9 @@ def hyperparameters(
     model: FactorModel, log_evidence: Callable[..., float]
 ) -> tuple[dict[str, float], list[str]]:
     """Their values, and the names of those that were left open and so maximise the marginal likelihood."""
-    given = {name: value for name in model.priors if (value := model.fixed_value(name)) is not None}
-    free = [name for name in model.priors if name not in given]
+    names = [name for name in model.priors if name != "theta"]
+    given = {name: value for name in names if (value := model.fixed_value(name)) is not None}
+    free = [name for name in names if name not in given]
     for name in free:
         if name in edited_priors(model) or getattr(model, name) is not None:
             raise InputError(

@@ -27,6 +27,7 @@ def log_evidence(nu: Any, deaths: np.ndarray, expected: np.ndarray) -> Any:
 @serves("exact", PoissonGamma)
 def conjugate(job: Job[PoissonGamma]) -> Estimate:
     model = job.model
+    model.require_gamma_factors("method='exact'")
     size = closed_form.draw_shape(job)
     book = closed_form.experience(model, job.data, job.reference)
     deaths, expected = pooled(model, book)

@@ -110,7 +110,10 @@ def _with_priors_of_its_day(model: Model, saved: dict[str, Any], data: xr.Datase
     kept = {name: p for name, p in edited_priors(model).items() if not isinstance(p, UnsavedPrior)}
     others = {name: p for name, p in model.priors.items() if name in saved and name not in kept}
     changed = {name: saved[name] for name, prior in others.items() if _differs(prior, saved[name], data)}
-    return replace(model, priors=edited_priors(model) | changed) if changed else model
+    model = replace(model, priors=edited_priors(model) | changed) if changed else model
+    if isinstance(model.priors, Priors):
+        model.priors.saved = True
+    return model
 
 
 def _differs(default: Any, saved: Any, data: xr.Dataset) -> bool:

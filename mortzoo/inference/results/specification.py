@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mortzoo._errors import InputError
+from mortzoo.distributions.labelled import Axis, Labelled
 from mortzoo.distributions.prior import FromData, Prior, show
 from mortzoo.models.core import Model, Part, Priors, UnsavedPrior
 from mortzoo.models.registry import model_class, zoo, zoo_name
@@ -21,6 +22,8 @@ def encode(value: Any) -> Any:
             return value
         case np.ndarray():
             return {"array": value.tolist()}
+        case Labelled():  # not as "array", which a release that ignores labels would use by position
+            return {"labelled": value.values.tolist(), "axes": encode(value.axes)}
         case tuple() | list() | range():
             return [encode(item) for item in value]
         case Priors():
@@ -41,6 +44,8 @@ def decode(value: Any) -> Any:
             return tuple(map(decode, value))
         case {"array": numbers}:
             return np.array(numbers)
+        case {"labelled": numbers, "axes": axes}:
+            return Labelled(np.array(numbers), tuple(Axis(*axis) for axis in decode(axes)))
         case {"mapping": pairs}:
             return {decode(key): decode(item) for key, item in pairs}
         case {"prior": name, "dims": dims, "params": params}:
@@ -53,9 +58,8 @@ def decode(value: Any) -> Any:
 
 
 def _needs_data(value: Any) -> bool:
-    return isinstance(value, FromData) or (
-        isinstance(value, Prior) and any(map(_needs_data, value.params.values()))
-    )
+    parts = tuple(value.params.values()) if isinstance(value, Prior) else value
+    return isinstance(value, FromData) or (isinstance(parts, tuple) and any(map(_needs_data, parts)))
 
 
 def _name(kind: type) -> str:

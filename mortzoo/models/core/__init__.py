@@ -2,5 +2,5 @@
 
 from .evaluation import axis, check_size, evaluate, flat_draws, in_years, labelled, posterior_dataset
 from .model import Model, Part, build_graph, require_model, takes_reference
-from .priors import Priors, UnsavedPrior, edited_priors, is_fixed, support
+from .priors import ModelsOwn, Priors, UnsavedPrior, edited_priors, edits_in, is_fixed, support
 from .roles import declare, declared, loadings, named_behind, parameter_behind, period_indices, role

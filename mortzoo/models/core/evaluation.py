@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.pytensorf import constant_fold
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
@@ -48,6 +49,20 @@ def evaluate_constants(graph: pm.Model, expression: TensorVariable, otherwise: A
     if set(graph.basic_RVs) & set(ancestors([expression])):
         return otherwise
     return numpy_function([], [expression])()[0]
+
+
+def shape_of(graph: pm.Model, variable: TensorVariable) -> tuple[int, ...]:
+    """The shape of any variable of a graph, found without drawing it."""
+    dims = graph.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
+    shape = [
+        len(graph.coords[dim]) if size is None and graph.coords.get(dim) else size
+        for size, dim in zip(variable.type.shape, dims, strict=True)
+    ]
+    if None in shape:
+        lengths = pt.as_tensor(variable, allow_xtensor_conversion=True).shape
+        [lengths] = constant_fold([lengths], raise_not_constant=False)
+        shape = numpy_function([], [pt.as_tensor(lengths)])()[0].tolist()
+    return tuple(shape)
 
 
 def check_size(what: str, values: int) -> None:

@@ -19,8 +19,9 @@ from mortzoo.distributions.likelihoods import LIKELIHOODS, Likelihood
 from mortzoo.distributions.prior import Dims, Prior, show
 from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
 from mortzoo.models.core.notes import Observation, notes
-from mortzoo.models.core.priors import Priors, UnsavedPrior, create_variable, require_range
+from mortzoo.models.core.priors import Priors, UnsavedPrior, create_variable, require_followable, require_range
 from mortzoo.models.core.roles import carried_on, declare
+from mortzoo.models.core.support import keep_to_support
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class Model:
             rate = self.likelihoods[self.likelihood].rate(predictor)
             pm.Deterministic("rate", pt.broadcast_to(rate, grid.deaths.shape), dims=self.dims)
             self.observe(predictor, grid)
+        keep_to_support(graph)
         return graph
 
     def project(
@@ -144,7 +146,9 @@ class Model:
         before = set(graph.named_vars)
         variable = create_variable(prior, working or name, dims)
         noted.made_by |= dict.fromkeys(graph.named_vars.keys() - before, name)
-        require_range(prior, working or name, positive, correlation)
+        if not getattr(self.priors, "saved", False):
+            require_range(prior, working or name, positive, correlation)
+            require_followable(prior, name, (rv for rv in graph.free_RVs if rv.name not in before))
         return declare(variable, working=name) if working else variable
 
     def fitted_data(self) -> xr.Dataset:
@@ -205,7 +209,9 @@ def takes_reference(model: Model) -> bool:
 
 
 def build_graph(model: Model, data: xr.Dataset, reference: Any) -> pm.Model:
-    return model.build(data, **({} if reference is None else {"reference": reference}))
+    graph = model.build(data, **({} if reference is None else {"reference": reference}))
+    keep_to_support(graph)
+    return graph
 
 
 def require_model(model: Model, reference: Any) -> None:

@@ -9,10 +9,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from mortzoo._errors import InputError
 from mortzoo.distributions import gamma_process
 from mortzoo.distributions.gamma_process import AutoregressiveGammaProcess, LatentCounts, either_side
 from mortzoo.distributions.prior import Prior
-from mortzoo.models.core import axis, flat_draws
+from mortzoo.models.core import axis, edits_in, flat_draws
 from mortzoo.models.portfolio.factors import FactorModel, require_rho_below_one
 from mortzoo.models.portfolio.relative import Baseline
 
@@ -23,6 +24,7 @@ class AutoregressiveGamma(FactorModel):
 
     Each factor is Gamma(nu, nu), and those h years of age apart have correlation rho^h. `nu` and `rho` are
     numbers or priors. With `latent_counts`, the graph holds the counts that link the factors, as `count`.
+    A prior for `theta` replaces the whole process, and `nu` and `rho` with it.
     """
 
     nu: Any = None
@@ -30,16 +32,21 @@ class AutoregressiveGamma(FactorModel):
     latent_counts: bool = False
 
     def default_priors(self) -> dict[str, Any]:
-        return {
+        if self.latent_counts and "theta" in edits_in(self.priors):
+            raise InputError("The latent counts belong to the model's own law for theta. Drop one or the other.")
+        return self.factor_priors(
+            "AutoregressiveGammaProcess(nu=nu, rho=rho)",
             # The prior sd of a factor, 1/√nu, is 0.32 at the median, and 0.12 to 0.84 with 95% probability.
-            "nu": self.hyperprior("nu", Prior("LogNormal", mu=2.3, sigma=1)),
+            nu=Prior("LogNormal", mu=2.3, sigma=1),
             # Neighbouring ages are correlated by 0.90 at the median, and by 0.70 to 0.98 with 95% probability.
-            "rho": self.hyperprior("rho", Prior("Beta", alpha=15, beta=2)),
-        }
+            rho=Prior("Beta", alpha=15, beta=2),
+        )
 
     def log_ratio(self, reference: Baseline) -> TensorVariable:
+        if not self.gamma_factors:
+            return pt.log(self.prior("theta", "age", positive=True))[:, None]
         nu, rho = self.prior("nu", positive=True), self.prior("rho", positive=True)
-        require_rho_below_one(self.priors["rho"])
+        require_rho_below_one(self.priors)
         gaps = np.diff(axis("age")).astype(float)
         if not gaps.size:
             theta = pm.Gamma("theta", nu, nu, dims="age")
@@ -58,6 +65,8 @@ class AutoregressiveGamma(FactorModel):
     def factors_at(
         self, posterior: xr.Dataset, reference: Any, ages: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
+        if not self.gamma_factors:
+            return self.fitted_factors(posterior, ages)
         draws = flat_draws(posterior[["theta", "nu", "rho"]])
         known = dict(zip(posterior.age.values.tolist(), draws["theta"].T, strict=True))
         for age in sorted(set(ages.tolist()) - set(known)):

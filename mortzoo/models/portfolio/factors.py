@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.prior import Prior, show
-from mortzoo.models.core import Priors, is_fixed
-from mortzoo.models.core.evaluation import evaluate_constants
+from mortzoo.models.core import ModelsOwn, Priors, edits_in, is_fixed, support
+from mortzoo.models.core.support import clipped_at
 from mortzoo.models.portfolio.reference import FittedPopulation
 from mortzoo.models.portfolio.relative import RelativeModel
 
@@ -41,12 +40,45 @@ class FactorModel(RelativeModel):
         """Draws on (chain, draw, age) of the factors at any ages, fitted or not."""
         raise NotImplementedError
 
+    @property
+    def gamma_factors(self) -> bool:
+        """Whether theta has the model's own gamma law, on which every closed form rests."""
+        return "theta" not in self.priors or isinstance(self.priors["theta"], ModelsOwn)
+
+    def require_gamma_factors(self, what: str, advice: str = "Use method='nuts'.") -> None:
+        if not self.gamma_factors:
+            raise InputError(
+                f"{what} no longer applies, because the model's gamma law for theta has been replaced by "
+                f"{show(self.priors['theta'])}. {advice}"
+            )
+
+    def factor_priors(self, law: str, **hyperpriors: Prior) -> dict[str, Any]:
+        """The priors of the hyperparameters, and theta's `law` given them. They go if theta is replaced."""
+        edits = edits_in(self.priors)
+        if "theta" not in edits:
+            hyperpriors = {name: self.hyperprior(name, prior) for name, prior in hyperpriors.items()}
+            return hyperpriors | {"theta": ModelsOwn(law)}
+        for name in _RANGES:
+            if name in edits or getattr(self, name, None) is not None:
+                raise InputError(
+                    f"{name} belongs to the model's own law for theta, {law}, and would have no effect on the "
+                    f"prior that replaces it. Leave {name} out, or nest a prior inside theta's."
+                )
+        return {"theta": ModelsOwn(law)}
+
+    def fitted_factors(self, posterior: xr.Dataset, ages: np.ndarray) -> np.ndarray:
+        """Draws of the factors under a prior of the user's, which says nothing about other ages."""
+        for age in np.setdiff1d(ages, posterior.age.values)[:1]:
+            advice = f"Age {age} was not fitted. Put it in the data, with no exposure, and fit again."
+            self.require_gamma_factors("The rule for factors at other ages", advice)
+        return posterior.theta.sel(age=ages).values
+
     def hyperprior(self, name: str, default: Prior) -> Any:
         """The prior that the option `name` stands for: itself if it was given, a number being a fixed one."""
         given = getattr(self, name)
         if given is None:
             return default
-        if name in (self.priors.edited if isinstance(self.priors, Priors) else self.priors or {}):
+        if name in edits_in(self.priors):
             raise InputError(f"{name} is set twice, as {name}= and in `priors`. Keep one.")
         return Priors({name: default}, {name: given})[name]
 
@@ -55,14 +87,12 @@ class FactorModel(RelativeModel):
         return float(self.priors[name]) if is_fixed(self.priors[name]) else None
 
 
-def require_rho_below_one(prior: Any) -> None:
-    graph = pm.modelcontext(None)
-    if transform := graph.rvs_to_transforms.get(graph["rho"]):
-        highest = transform.backward(pt.as_tensor(np.float64(30)), *graph["rho"].owner.inputs)
-        if evaluate_constants(graph, highest, otherwise=1) > 1:
-            raise InputError(
-                f"rho must lie below 1, but its prior {show(prior)} allows more. Try Beta or Uniform."
-            )
+def require_rho_below_one(priors: Any) -> None:
+    bounds, graph = None if priors.saved else support(priors["rho"], "rho"), pm.modelcontext(None)
+    if bounds and (bounds[1] > 1 or 1 in clipped_at(graph, graph["rho"])):
+        raise InputError(
+            f"rho must lie below 1, but its prior {show(priors['rho'])} does not. Try Beta or Uniform."
+        )
 
 
 def nu_from_dispersion(reference: Any, ages: np.ndarray, by_age: bool) -> np.ndarray:

@@ -20,7 +20,7 @@ class PoissonGamma(FactorModel):
     """m(x, t) = theta(x) reference(x, t), with independent Gamma(nu, nu) factors, or one for all ages.
 
     `nu` is a number, a prior, or "dispersion": one over the dispersion, at each age, of the negative
-    binomial fit that is given as the reference.
+    binomial fit that is given as the reference. A prior for `theta` replaces the gamma law, and `nu` with it.
     """
 
     nu: Any = None
@@ -33,27 +33,33 @@ class PoissonGamma(FactorModel):
     def default_priors(self) -> dict[str, Any]:
         # The prior sd of a factor, 1/√nu, is 0.32 at the median, and 0.12 to 0.84 with 95% probability.
         nu = Prior("LogNormal", mu=2.3, sigma=1)
-        return {} if self.from_dispersion else {"nu": self.hyperprior("nu", nu)}
+        return self.factor_priors("Gamma(alpha=nu, beta=nu)", **({} if self.from_dispersion else {"nu": nu}))
 
     def log_ratio(self, reference: Baseline) -> TensorVariable:
         ages = axis("age")
-        if self.from_dispersion:
-            values = pt.as_tensor(nu_from_dispersion(reference.source, ages, self.by_age))
-            nu = pm.Deterministic("nu", values, dims="age" if values.ndim else None)
+        dims, working = ("age", None) if self.by_age else (None, "theta_raw")
+        if self.gamma_factors:
+            nu = self._nu(reference)
+            theta = pm.Gamma(working or "theta", nu, nu, dims=dims)
         else:
-            nu = self.prior("nu", positive=True)
-        if self.by_age:
-            theta = pm.Gamma("theta", nu, nu, dims="age")
-        else:
-            common = declare(pm.Gamma("theta_raw", nu, nu), working="theta")
-            theta = pm.Deterministic("theta", pt.full(ages.shape, common), dims="age")
+            theta = self.prior("theta", dims, positive=True, working=working)
+        if not self.by_age:
+            theta = pm.Deterministic("theta", pt.full(ages.shape, declare(theta, working="theta")), dims="age")
         return pt.log(pt.specify_shape(theta, ages.size))[:, None]
+
+    def _nu(self, reference: Baseline) -> TensorVariable:
+        if not self.from_dispersion:
+            return self.prior("nu", positive=True)
+        values = pt.as_tensor(nu_from_dispersion(reference.source, axis("age"), self.by_age))
+        return pm.Deterministic("nu", values, dims="age" if values.ndim else None)
 
     def factors_at(
         self, posterior: xr.Dataset, reference: Any, ages: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         if not self.by_age:
             return np.repeat(posterior.theta.values[..., :1], len(ages), axis=-1)
+        if not self.gamma_factors:
+            return self.fitted_factors(posterior, ages)
         theta, new = posterior.theta.reindex(age=ages).values.copy(), ~np.isin(ages, posterior.age.values)
         nu = (
             nu_from_dispersion(reference, ages[new], self.by_age)

@@ -101,6 +101,7 @@ def credibility(fit: Fit, *, nu: ArrayLike | None = None, expected: ArrayLike | 
     needs `nu` as well.
     """
     model = require_fit(fit, "credibility", PoissonGamma, "PoissonGamma")
+    model.require_gamma_factors("The credibility formula", "portfolio_factors gives the moments of theta.")
     if model.likelihood != "poisson":
         raise InputError("Credibility weights need a fit with likelihood='poisson'.")
     book = closed_form.experience(model, fit.data, fit.reference)
