@@ -16,6 +16,7 @@ from pymc.logprob.transforms import IntervalTransform, Transform
 from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 
+from mortzoo.distributions.base import floats
 from mortzoo.distributions.gamma_process import AutoregressiveGammaProcessRV
 from mortzoo.distributions.missing_cdfs import supply_missing_cdfs
 
@@ -92,6 +93,15 @@ def better_transform(variable: TensorVariable, present: Transform | None) -> Tra
     return WithinSupport(partial(reachable_ends, op, kept))
 
 
+def biting(dist: TensorVariable, lower: Any, upper: Any) -> dict[str, Any]:
+    """A truncation's bounds, less any that is the law's own end, where the slope of its log CDF is undefined."""
+    low, high = _of(dist)
+    return {
+        "lower": -np.inf if np.isscalar(lower) and _is(low, lower) else lower,
+        "upper": np.inf if np.isscalar(upper) and _is(high, upper) else upper,
+    }
+
+
 def lumps(variable: TensorVariable) -> bool:
     """Whether a continuous law puts weight on single values, which no sampler would ever land on."""
     op, inputs = variable.owner.op, variable.owner.inputs
@@ -109,7 +119,7 @@ def _of(dist: TensorVariable) -> Ends:
     return law_ends(dist.owner.op, dist.owner.inputs)
 
 
-def _is(end: Any, number: float) -> bool:
+def _is(end: Any, number: Any) -> bool:
     while getattr(end, "owner", None) and isinstance(end.owner.op, pt.elemwise.DimShuffle):
         end = end.owner.inputs[0]
     value = end.data if isinstance(end, Constant) else end
@@ -121,7 +131,11 @@ def _both(*given: Any) -> Ends:
     ends = []
     for side, none, inner in ((0, -np.inf, pt.maximum), (1, np.inf, pt.minimum)):
         found = [pair[side] for pair in given if pair[side] is not None and not _is(pair[side], none)]
-        ends.append(reduce(inner, (pt.as_tensor(end).astype("float64") for end in found)) if found else None)
+        ends.append(
+            reduce(inner, floats(*(end.data if isinstance(end, Constant) else end for end in found)))
+            if found
+            else None
+        )
     return ends[0], ends[1]
 
 

@@ -165,7 +165,9 @@ def _unstacked(value: Any) -> xr.DataArray:
 
 def _axis(name: Any, index: pd.Index | None) -> Axis:
     name = None if name is None else str(name)
-    if index is None or (name is None and isinstance(index, pd.RangeIndex) and index.start == index.step - 1 == 0):
+    if index is None or (
+        name is None and isinstance(index, pd.RangeIndex) and index.start == index.step - 1 == 0
+    ):
         return Axis(name, None)
     plain = (label.item() if isinstance(label, np.generic) else label for label in index)
     return Axis(name, tuple(label if isinstance(label, int | float) else str(label) for label in plain))
@@ -186,7 +188,9 @@ def _rows(axis: Axis, size: int, dim: str, wanted: Sequence[Any]) -> list[int]:
         raise InputError(f"there are {size} of them, without labels, for {len(wanted)} values of {dim}.")
     if lacking:
         advice = "" if len(lacking) < len(wanted) else f" {_BY_POSITION}"
-        raise InputError(f"they lack {dim} {_listed(lacking)}, and have {_listed(axis.labels or ())}.{advice}")
+        raise InputError(
+            f"they lack {dim} {_listed(lacking)}, and have {_listed(axis.labels or ())}.{advice}"
+        )
     if axis.labels is None:
         warn(
             f"A prior has {size} numbers for {len(wanted)} values of {dim}, so their index, 0 to {size - 1}, is "

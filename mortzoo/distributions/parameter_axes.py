@@ -39,20 +39,28 @@ def parameter_axes(distribution: str, key: str, dims: tuple[str, ...]) -> tuple[
         return (*dims[:-1], OWN_AXIS)
     if distribution == "MatrixNormal" and key != "mu":
         return (dims[:1] if key.startswith("row") else dims[1:]) * 2
-    if distribution.endswith("RandomWalk") and dims:  # of vectors, whose steps run along the last axis but one
+    if (
+        distribution.endswith("RandomWalk") and dims
+    ):  # of vectors, whose steps run along the last axis but one
         dims = (*dims[:-2], dims[-1])
     if key in _MATRICES and distribution.startswith(("Mv", "CAR", "ICAR")):
         return (*dims, *dims[-1:])
     return dims
 
 
-def aligned(what: str, key: str, value: Labelled, dims: tuple[str, ...], coords: Mapping[str, Any]) -> np.ndarray:
+def aligned(
+    what: str, key: str, value: Labelled, dims: tuple[str, ...], coords: Mapping[str, Any]
+) -> np.ndarray:
     """A labelled parameter or fixed value, in the order of the axes that it runs along."""
     square = len(set(dims)) < len(dims)
     try:
         # A part of a covariance matrix is the covariance of those entries, which is not so for the others.
         numbers = value.along(dims, coords, whole=square and key in ("tau", "W"))
-        if square and "chol" in key and not np.array_equal(numbers, value.values[..., : len(numbers), : len(numbers)]):
+        if (
+            square
+            and "chol" in key
+            and not np.array_equal(numbers, value.values[..., : len(numbers), : len(numbers)])
+        ):
             raise InputError("a Cholesky factor cannot be put in another order. Give the covariance instead.")
     except InputError as error:
         raise InputError(f"the labelled numbers for {what} do not suit it: {error}") from None
@@ -62,8 +70,12 @@ def aligned(what: str, key: str, value: Labelled, dims: tuple[str, ...], coords:
 def require_same_components(distribution: str, params: Mapping[str, Any], coords: Mapping[str, Any]) -> None:
     """Components have no axis in the graph to be sorted by, so the parameters must agree on their order."""
     given = [params.get(key) for key in _ONE_MORE.get(distribution, ())]
-    orders = {axis.labels for value in given if isinstance(value, Labelled) for axis in value.axes if axis.labels}
+    orders = {
+        axis.labels for value in given if isinstance(value, Labelled) for axis in value.axes if axis.labels
+    }
     known = {label for labels in coords.values() for label in labels or ()}
     own = [labels for labels in orders if known.isdisjoint(labels)]
     if len({frozenset(labels) for labels in own}) < len(own):
-        raise InputError(f"The parameters of {distribution} list its components in different orders. Sort them.")
+        raise InputError(
+            f"The parameters of {distribution} list its components in different orders. Sort them."
+        )

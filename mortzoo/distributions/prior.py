@@ -16,6 +16,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.distributions.ends import biting
 from mortzoo.distributions.gamma_process import AutoregressiveGammaProcess
 from mortzoo.distributions.labelled import OWN_AXIS, Labelled, as_labelled, is_labelled, show_array
 from mortzoo.distributions.log_gamma import LogGamma
@@ -160,11 +161,14 @@ class Prior:
                 return nested.dimshuffle([own.index(dim) if dim in own else "x" for dim in along])
             return nested
 
-        return {
+        given = {
             key: argument(key, value, parameter_axes(self.name, key, axes))
             for key, value in self._params.items()
             if key != skip
         }
+        if self.name == "Truncated" and isinstance(self._params["dist"], Prior):
+            given |= biting(given["dist"], given.get("lower"), given.get("upper"))
+        return given
 
     def _key(self) -> tuple:
         def comparable(value: Any) -> Any:

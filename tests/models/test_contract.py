@@ -284,13 +284,13 @@ class Wobbly(OneRate):
         return super().log_rate() + wobble
 
 
-def test_a_series_goes_on_as_it_declares_or_the_forecast_is_refused(small):
+def test_a_series_goes_on_as_it_declares_or_else_by_its_law(small):
     fit = mz.fit(Wobbly(stays=True), small, **QUIET)
     np.testing.assert_allclose(mz.forecast(fit, 3).rate.isel(year=2), fit.rates.isel(year=-1))
     with pytest.raises(mz.InputError, match="the past and the future of wobble"):
         mz.forecast(replace(fit, model=Wobbly(stays=True, forgets=True)), 3)
-    with pytest.raises(mz.InputError, match="does not say how wobble goes on"):
-        mz.forecast(mz.fit(Wobbly(), small, **QUIET), 3)
+    afresh = mz.forecast(replace(fit, model=Wobbly()), 3).rate
+    assert float(np.log(afresh).diff("year").std()) == pytest.approx(0.1 * 2**0.5, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models.core import Model, Part
-from mortzoo.models.core.evaluation import evaluate_constants
+from mortzoo.models.core.evaluation import evaluate_constants, numpy_function
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,15 @@ def scaled_trend(
         return model.prior(prefix + name, dims, positive=positive).reshape((-1, 1))
 
     data = model.fitted_data()
-    time = np.append(base_year + np.array([-1.0, 0.0]), years) - int(data.year[0])
-    curve = pt.atleast_2d(pt.as_tensor(as_trend(trend).curve(time, parameter)))
-    scaled = (curve[:, 2:] - curve[:, 1, None]) / (curve[:, 1, None] - curve[:, 0, None])
+
+    def over(years: np.ndarray, parameter: Callable[..., Any]) -> TensorVariable:
+        time = np.append(base_year + np.array([-1.0, 0.0]), years) - int(data.year[0])
+        curve = pt.atleast_2d(pt.as_tensor(as_trend(trend).curve(time, parameter)))
+        return (curve[:, 2:] - curve[:, 1, None]) / (curve[:, 1, None] - curve[:, 0, None])
+
+    scaled = over(years, parameter)
+    if years[-1] > data.year[-1] and type(as_trend(trend)) not in (LinearTrend, ArctanTrend):
+        _require_one_curve(trend, over, data.year.values, years)
     with np.errstate(all="ignore"):
         known = evaluate_constants(pm.modelcontext(None), scaled, otherwise=np.zeros(years.size))
     if known.shape[-1] != years.size or not np.isfinite(known).all():
@@ -105,3 +111,19 @@ def scaled_trend(
             "and must differ between those two years."
         )
     return scaled
+
+
+def _require_one_curve(trend: Any, over: Callable[..., Any], fitted: np.ndarray, later: np.ndarray) -> None:
+    """Refuse a curve whose value in a year depends on which other years it is asked for."""
+
+    def trial(name: str, positive: bool = False) -> TensorVariable:
+        return pt.as_tensor(np.full((1, 1), 0.3))
+
+    apart = pt.concatenate([over(fitted, trial), over(later, trial)], axis=1)
+    with np.errstate(all="ignore"):
+        values = numpy_function([], [apart, over(np.append(fitted, later), trial)])()
+    if not np.allclose(values[0], values[1], equal_nan=True):
+        raise InputError(
+            f"{trend!r} cannot be forecast: its value in a year changes with the other years in `time`. Write "
+            "fixed numbers in `curve` in place of the mean, the end or the length of `time`."
+        )

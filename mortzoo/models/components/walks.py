@@ -11,9 +11,12 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.distributions.labelled import as_labelled, is_labelled
+from mortzoo.distributions.parameter_axes import aligned
 from mortzoo.distributions.series import ARMA, arma_innovations, lag_filter_values
-from mortzoo.models.core import axis, declare, named_behind
-from mortzoo.models.core.notes import Draws
+from mortzoo.models.core import axis, declare, declared, named_behind
+from mortzoo.models.core.evaluation import shape_of
+from mortzoo.models.core.notes import Draws, notes
 
 ZEROS = ("first", "last", "mean")
 
@@ -36,10 +39,27 @@ def random_walk(
 ) -> TensorVariable:
     """A Gaussian random walk with drift, which forecasts carry on by themselves.
 
-    `zero` says what is held at zero: the "first" value, the "last", or the "mean".
+    `drift` and `sigma` are each one value, or one for each year after the first. They may be made from other time
+    series. `zero` says what is held at zero: the "first" value, the "last", or the "mean".
     """
     require_choice("zero", zero, ZEROS)
-    return declare_walks({name: Steps(drift, sigma)}, zero, dims=dims)[0]
+    law = Steps(_by_step(f"drift of {name}", drift, dims), _by_step(f"sigma of {name}", sigma, dims))
+    return declare_walks({name: law}, zero, dims=dims)[0]
+
+
+def _by_step(what: str, given: Any, dims: str) -> Any:
+    """A walk's parameter, once it is seen to have one value, or one for each step."""
+    graph, later = pm.modelcontext(None), tuple(axis(dims)[1:].tolist())
+    if is_labelled(given):
+        given = aligned(f"the {what}", "", as_labelled(what, given), (dims,), {dims: later})
+    shape = shape_of(graph, pt.as_tensor(given))
+    if shape not in ((), (1,), (len(later),)):
+        raise InputError(
+            f"The {what} must be one value, or one for each of the {len(later)} {dims}s after the first, but its "
+            f"shape is {shape}. Work it out from `pm.modelcontext(None).coords[{dims!r}][1:]`, which in a "
+            f"forecast runs on, or drop the first entry of a variable with dims={dims!r} by [1:]."
+        )
+    return given
 
 
 def declare_walks(
@@ -98,9 +118,16 @@ def carry_on(
     # The indices go on together, so the first to be asked works out all of them.
     waiting: dict[str, np.ndarray] = {}
 
-    def go_on(name: str, draws: Draws, count: int, rng: np.random.Generator) -> np.ndarray:
+    graph = pm.modelcontext(None)
+    # How much of a stream one walk uses depends on the horizon, so any later walk needs a stream of its own.
+    is_first = not declared(graph, "goes_on")
+
+    def go_on(name: str, draws: Draws, horizon: int, rng: np.random.Generator) -> np.ndarray:
         if name not in waiting:
-            pasts = [draws(path) for path in paths]
+            pasts, rng = [draws(path) for path in paths], rng if is_first else rng.spawn(1)[0]
+            count = shape_of(graph, paths[0])[0] - pasts[0].shape[1]
+            if not count:  # a walk over age, say
+                return pasts[list(laws).index(name)]
             noise = _future_noise(draws, factor, nu, (count, len(pasts[0])), rng)
             for key, past, own in zip(laws, pasts, noise, strict=True):
                 future = _future_steps(laws[key], draws, past, own, rng)
@@ -109,6 +136,7 @@ def carry_on(
 
     for name, path in zip(laws, paths, strict=True):
         declare(path, goes_on=partial(go_on, name))
+        notes().laws[name] = [pt.as_tensor(laws[name].drift), pt.as_tensor(laws[name].sigma)]
 
 
 def _independent_steps(name: str, mean: Any, scale: Any, nu: Any, earlier: list, dims: str) -> TensorVariable:
@@ -142,8 +170,9 @@ def _future_noise(
 def _future_steps(
     law: Steps, draws: Draws, past: np.ndarray, noise: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    drift, deviations = draws(law.drift)[:, None], draws(law.sigma)[:, None] * noise
     count = noise.shape[1]
+    drift, sigma = (draws.ahead(given).reshape(len(past), -1)[:, -count:] for given in (law.drift, law.sigma))
+    deviations = sigma * noise
     if law.arma:
         ar, ma, before = map(draws, law.arma)
         seen = lag_filter_values(np.column_stack([before, np.diff(past) - drift]), ar, ma)

@@ -9,18 +9,25 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError, require_choice
+from mortzoo._errors import InputError, quietly, require_choice
 from mortzoo._html import model_html, option_names
 from mortzoo.data.grid import report_dropped, to_grid, usable
 from mortzoo.distributions.likelihoods import LIKELIHOODS, Likelihood
 from mortzoo.distributions.prior import Dims, Prior, show
 from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
+from mortzoo.models.core.extension import Declared, future_log_rate, over_more_years
+from mortzoo.models.core.future import Future
 from mortzoo.models.core.notes import Observation, notes
-from mortzoo.models.core.priors import Priors, UnsavedPrior, create_variable, require_followable, require_range
-from mortzoo.models.core.roles import carried_on, declare
+from mortzoo.models.core.priors import (
+    Priors,
+    UnsavedPrior,
+    create_variable,
+    require_followable,
+    require_range,
+)
+from mortzoo.models.core.roles import declare
 from mortzoo.models.core.support import keep_to_support
 
 
@@ -85,21 +92,22 @@ class Model:
         """Rates in the `horizon` years after the data, one path a draw, on chain, draw and `dims`.
 
         The rule here declares `log_rate` over the longer run of years and lets each time series go on.
+        It refuses a declaration whose fitted years would then be another model's.
         """
-        years = np.arange(int(data.year[0]), int(data.year[-1]) + horizon + 1)
-        with self.new_graph(data, year=years) as graph:
-            shape = [len(graph.coords[dim]) for dim in self.dims]
-            predictor = pt.broadcast_to(self.log_rate(), shape)[..., -horizon:]
-        draws = flat_draws(posterior)
-        paths = carried_on(graph, draws, horizon, rng)
-        known = [graph[name] for name in draws if name in graph.named_vars]
-        for variable in set(ancestors([predictor], blockers=known)) & set(known):
-            if variable.name not in paths and "year" in posterior[variable.name].dims:
-                raise InputError(
-                    f"{type(self).__name__} does not say how {variable.name} goes on after the data. "
-                    "Declare it with mz.random_walk or mz.declare(..., goes_on=...), or define `project`."
-                )
-        rate = evaluate(graph, self.likelihoods[self.likelihood].rate(predictor), draws | paths)
+        name, years = type(self).__name__, np.arange(int(data.year[0]), int(data.year[-1]) + horizon + 1)
+
+        def declared(years: np.ndarray) -> Declared:
+            with quietly(), self.new_graph(data, year=years) as graph:
+                shape = [len(graph.coords[dim]) for dim in self.dims]
+                return Declared(graph, pt.broadcast_to(self.log_rate(), shape))
+
+        # The check would add half as much again to a small forecast's time, so the tests make it for our own classes.
+        fitted = None if type(self).__module__.startswith("mortzoo.") else declared(years[:-horizon])
+        with over_more_years(name):
+            longer = declared(years)
+            future = Future(longer.graph, flat_draws(posterior), horizon, rng, name)
+            predictor, known = future_log_rate(fitted, longer, future, name)
+            rate = evaluate(longer.graph, self.likelihoods[self.likelihood].rate(predictor), known)
         return labelled(rate, posterior, self.dims, in_years(data, years[-horizon:]))
 
     def prepare_data(self, data: xr.Dataset) -> xr.Dataset:

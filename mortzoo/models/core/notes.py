@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
@@ -13,8 +13,15 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.likelihoods import Likelihood
 
-#: Gives the value of any expression of the graph in each draw, with the draws on the first axis.
-Draws = Callable[[Any], np.ndarray]
+
+class Draws(Protocol):
+    """Gives the value of any expression of the graph in each draw, with the draws on the first axis."""
+
+    def __call__(self, expression: Any, /) -> np.ndarray:
+        """With each time series as it was fitted."""
+
+    def ahead(self, expression: Any, /) -> np.ndarray:
+        """With each time series carried on to the end of the forecast."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,8 @@ class Notes:
     observations: dict[str, Observation] = field(default_factory=dict)
     #: For each observed variable, the age, year and so on of its entries.
     labels: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    #: For each walk, the parameters of its steps, which must not change when years are added.
+    laws: dict[str, list[TensorVariable]] = field(default_factory=dict)
     correlated: CorrelatedSteps | None = None
 
 

@@ -106,7 +106,9 @@ def create_variable(prior: Any, name: str, dims: Dims) -> TensorVariable:
             if isinstance(prior, Prior):
                 variable = prior.create_variable(name, dims)
             elif is_fixed(prior):
-                numbers = aligned(name, "", prior, axes, graph.coords) if isinstance(prior, Labelled) else prior
+                numbers = (
+                    aligned(name, "", prior, axes, graph.coords) if isinstance(prior, Labelled) else prior
+                )
                 variable = np.broadcast_to(np.asarray(numbers, dtype=float), shape).copy()
             elif hasattr(prior, "create_variable"):
                 variable = prior.create_variable(name)
@@ -155,7 +157,7 @@ def require_range(prior: Any, name: str, positive: bool, correlation: bool) -> N
 
 def require_followable(prior: Any, name: str, made: Iterable[TensorVariable]) -> None:
     """Refuse a prior if no sampler could follow the law of one of the free variables that it made."""
-    for reason in filter(None, map(why_unusable, made)):
+    for reason in filter(None, (why_unusable(pm.modelcontext(None), variable) for variable in made)):
         raise InputError(f"The prior {show(prior)} cannot serve for {name}: {reason}.")
 
 

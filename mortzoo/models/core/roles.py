@@ -6,7 +6,6 @@ from dataclasses import fields, replace
 from itertools import permutations
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
@@ -17,7 +16,6 @@ from pytensor.tensor.shape import SpecifyShape
 from pytensor.xtensor.basic import TensorFromXTensor
 
 from mortzoo._errors import InputError, require_choice
-from mortzoo.models.core.evaluation import evaluate
 from mortzoo.models.core.notes import Role, notes
 
 #: Users' models may rely on this convention, so it holds for any variable that does not say otherwise.
@@ -71,21 +69,6 @@ def declared(graph: pm.Model, key: str) -> dict[str, Any]:
     """Each variable that has a role -> what was declared for it."""
     values = {name: getattr(own, key) for name, own in notes(graph).roles.items()}
     return {name: value for name, value in values.items() if value is not None and value is not False}
-
-
-def carried_on(
-    graph: pm.Model, draws: dict[str, np.ndarray], horizon: int, rng: Any
-) -> dict[str, np.ndarray]:
-    """Each time series in each draw, up to the end of a graph that has `horizon` more years than the draws."""
-    paths = {}
-    for name, goes_on in declared(graph, "goes_on").items():
-        paths[name] = np.asarray(goes_on(lambda expression: evaluate(graph, expression, draws), horizon, rng))
-        axes = [graph.coords[dim] for dim in graph.named_vars_to_dims.get(name, ())]
-        if axes and paths[name].shape != (shape := (len(next(iter(draws.values()))), *map(len, axes))):
-            raise InputError(
-                f"goes_on must give the past and the future of {name}, with shape {shape}, not {paths[name].shape}."
-            )
-    return paths
 
 
 def parameter_behind(graph: pm.Model, name: str) -> str | None:

@@ -28,7 +28,7 @@ def keep_to_support(graph: pm.Model) -> None:
             replace_transform(graph, variable, transform)
 
 
-def why_unusable(variable: TensorVariable) -> str | None:
+def why_unusable(graph: pm.Model, variable: TensorVariable) -> str | None:
     """What keeps any sampler from following a free variable's law."""
     op = variable.owner.op
     if variable.dtype.startswith("float") and lumps(variable):
@@ -36,6 +36,8 @@ def why_unusable(variable: TensorVariable) -> str | None:
             "it puts weight on single values, which a sampler never lands on. Use Truncated, or a mixture of "
             "continuous laws; or, for a censored law, clip a variable with pt.clip"
         )
+    if isinstance(op, TruncatedRV | pm.TruncatedNormal) and np.subtract(*extent(graph, variable)) >= 0:
+        return "its bounds leave none of the values that the law has"
     if isinstance(op, TruncatedRV):
         try:
             pm.logp(variable, variable.type(), warn_rvs=False)
@@ -108,7 +110,9 @@ def _trial_values(graph: pm.Model, expression: TensorVariable, behind: list[Tens
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
         far, side = 10 ** rng.uniform(-4, 2, shape), rng.choice([-1, 1], shape)
         with np.errstate(invalid="ignore"):
-            between = np.where(side > 0, lower + (upper - lower) * far / 101, upper - (upper - lower) * far / 101)
+            between = np.where(
+                side > 0, lower + (upper - lower) * far / 101, upper - (upper - lower) * far / 101
+            )
         choices = [between, lower + far, upper - far]
         bounded = [np.isfinite(lower) & np.isfinite(upper), np.isfinite(lower), np.isfinite(upper)]
         trials[variable] = np.select(bounded, choices, side * far)

@@ -33,7 +33,9 @@ class AutoregressiveGamma(FactorModel):
 
     def default_priors(self) -> dict[str, Any]:
         if self.latent_counts and "theta" in edits_in(self.priors):
-            raise InputError("The latent counts belong to the model's own law for theta. Drop one or the other.")
+            raise InputError(
+                "The latent counts belong to the model's own law for theta. Drop one or the other."
+            )
         return self.factor_priors(
             "AutoregressiveGammaProcess(nu=nu, rho=rho)",
             # The prior sd of a factor, 1/√nu, is 0.32 at the median, and 0.12 to 0.84 with 95% probability.

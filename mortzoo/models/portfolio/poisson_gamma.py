@@ -44,7 +44,9 @@ class PoissonGamma(FactorModel):
         else:
             theta = self.prior("theta", dims, positive=True, working=working)
         if not self.by_age:
-            theta = pm.Deterministic("theta", pt.full(ages.shape, declare(theta, working="theta")), dims="age")
+            theta = pm.Deterministic(
+                "theta", pt.full(ages.shape, declare(theta, working="theta")), dims="age"
+            )
         return pt.log(pt.specify_shape(theta, ages.size))[:, None]
 
     def _nu(self, reference: Baseline) -> TensorVariable:
