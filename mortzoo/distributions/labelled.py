@@ -71,7 +71,7 @@ class Labelled:
         kept = [place for place in places if place is not None]
         values = values.squeeze(tuple(i for i, place in enumerate(places) if place is None))
         values = np.expand_dims(
-            values.transpose(np.argsort(kept)), [i for i in range(len(dims)) if i not in kept]
+            values.transpose(np.argsort(kept)), tuple(i for i in range(len(dims)) if i not in kept)
         )
         for cell in np.argwhere(np.isnan(values))[:1]:
             where = [f"{dims[i]} {own[cell[i]]}" for i in sorted(kept) if (own := wanted[i]) is not None]

@@ -63,7 +63,7 @@ def aligned(
         ):
             raise InputError("a Cholesky factor cannot be put in another order. Give the covariance instead.")
     except InputError as error:
-        raise InputError(f"the labelled numbers for {what} do not suit it: {error}") from None
+        raise InputError(f"The labelled numbers for {what} do not suit it: {error}") from None
     return numbers
 
 

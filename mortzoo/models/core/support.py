@@ -106,8 +106,10 @@ def _trial_values(graph: pm.Model, expression: TensorVariable, behind: list[Tens
         if ends is None or (tied and transform) or set(graph.free_RVs) & set(ancestors(parts)):
             raise NotImplementedError("its entries cannot be chosen one by one")
         shape = (_TRIALS, *shape_of(graph, variable))
-        lower, upper = (end if end is None else _trial_values(graph, pt.as_tensor(end), []) for end in ends)
-        lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        lower, upper = (
+            _trial_values(graph, pt.as_tensor(none if end is None else end), [])
+            for end, none in zip(ends, (-np.inf, np.inf), strict=True)
+        )
         far, side = 10 ** rng.uniform(-4, 2, shape), rng.choice([-1, 1], shape)
         with np.errstate(invalid="ignore"):
             between = np.where(
