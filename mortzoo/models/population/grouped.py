@@ -1,32 +1,49 @@
 """The base of a model of several groups at once, which finds out from the data what the groups are."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.data.grid import usable
 from mortzoo.models.components.period_model import PeriodModel
+from mortzoo.models.core import axis
 
 _GROUPS = ("population", "sex")
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupedModel(PeriodModel):
-    """Its rates are on (group, age, year), and `dims[0]` names the axis of the groups."""
+    """Its rates are on the data's own axes: population, sex or both, and then age and year."""
 
     over: str | None = None
 
     def __post_init__(self) -> None:
         if self.over is not None:
-            require_choice("axis of groups", self.over, _GROUPS)
+            require_choice("axis of groups", self.over, (*_GROUPS, "both"))
         super().__post_init__()
 
     @property
     def dims(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (self.over or _GROUPS[0], "age", "year")
+        return (*(_GROUPS if self.over == "both" else [self.over or _GROUPS[0]]), "age", "year")
+
+    def group_axis(self) -> str:
+        """Declare the one axis along which the groups' parameters run. A pair is labelled as in "BE female"."""
+        if self.over != "both":
+            return self.dims[0]
+        pm.modelcontext(None).add_coord("group", [f"{a} {b}" for a, b in product(*map(axis, _GROUPS))])
+        return "group"
+
+    def on_data_axes(self, values: TensorVariable, along: str) -> TensorVariable:
+        """Values on (group, `along`), with pairs laid out by population and sex."""
+        if self.over != "both":
+            return values
+        return values.reshape([axis(dim).size for dim in (*_GROUPS, along)])
 
     def build(self, data: xr.Dataset) -> pm.Model:
         return PeriodModel.build(self._settled(data), data)
@@ -37,18 +54,26 @@ class GroupedModel(PeriodModel):
         return PeriodModel.project(self._settled(data), posterior, data, horizon, rng)
 
     def prepare_data(self, data: xr.Dataset) -> xr.Dataset:
-        return PeriodModel.prepare_data(self._settled(data), data)
+        model = self._settled(data)
+        grid = PeriodModel.prepare_data(model, data)
+        if model.over == "both" and not (seen := usable(grid).any(["age", "year"]).to_series()).all():
+            # The grid holds every pair, so one that the file lacks would get rates from the priors alone.
+            population, sex = seen.index[~seen][0]
+            raise InputError(
+                f"There are no data for {population} {sex}, and each population needs both sexes. "
+                f"Leave it out, as in data.drop_sel(population={population!r}), or select one sex."
+            )
+        return grid
 
     def _settled(self, data: xr.Dataset) -> Self:
         """The model with `over` filled in from the data."""
         if not isinstance(data, xr.Dataset):
             return self
-        allowed = [self.over] if self.over else _GROUPS
-        over = next((dim for dim in allowed if data.sizes.get(dim, 1) > 1), None)
-        if over is None:
-            raise InputError(
-                f"{type(self).__name__} needs data with two or more values of {' or '.join(allowed)}."
-            )
-        if over == "sex" and "total" in data[over].values.tolist():
+        allowed = [self.over] if self.over in _GROUPS else _GROUPS
+        varying = [dim for dim in allowed if data.sizes.get(dim, 1) > 1]
+        if len(varying) < 1 + (self.over == "both"):
+            wanted = (" and of " if self.over == "both" else " or ").join(allowed)
+            raise InputError(f"{type(self).__name__} needs data with two or more values of {wanted}.")
+        if "sex" in varying and "total" in data["sex"].values.tolist():
             raise InputError("The total would count each death twice: use data.sel(sex=['female', 'male']).")
-        return replace(self, over=over)
+        return replace(self, over=varying[0] if len(varying) == 1 else "both")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.prior import FromData, Prior
@@ -27,7 +28,7 @@ class LiLee(GroupedModel):
         own_kappa(g, t) ~ Normal(own_rho(g) own_kappa(g, t − 1), own_sigma(g))
 
     Each group's own index reverts to zero, so the groups' rates do not drift apart. The groups are the
-    values of `over`: "population" or "sex", and by default whichever the data vary by.
+    values of `over`: "population", "sex" or the pairs of "both", and by default whichever the data vary by.
     """
 
     def default_priors(self) -> dict[str, Any]:
@@ -44,11 +45,13 @@ class LiLee(GroupedModel):
         }
 
     def log_rate(self) -> TensorVariable:
-        group = self.dims[0]
+        group = self.group_axis()
         alpha, [beta] = self.prior("alpha", dims=(group, "age")), self.loadings("beta")
         [kappa] = self.indices("kappa", zero="mean", loadings=[beta])
         own_beta = loadings_by_group(self, "own_beta", group)
         # The paper fits kappa to the pooled data. Here it gets the shared trend because the own slopes cancel.
         own_kappa = own_indices(self, "own_kappa", group)
         declare(own_beta, loading_of=own_kappa)
-        return alpha[:, :, None] + beta[None, :, None] * kappa + own_beta[:, :, None] * own_kappa[:, None, :]
+        level, own_loading = (self.on_data_axes(values, "age")[..., None] for values in (alpha, own_beta))
+        common = pt.atleast_Nd(beta[:, None], n=level.ndim) * kappa
+        return level + common + own_loading * self.on_data_axes(own_kappa, "year")[..., None, :]

@@ -182,7 +182,9 @@ def _parts(
         return " ".join(filter(None, words)) or "all"
 
     refusal = None
-    for kept, data in product([groups, *([dim] for dim in groups), []], [grid, _without_causes(grid)]):
+    # Two axes are fitted at once only by a model that names both.
+    whole = [groups] if set(groups) <= set(model.dims) else []
+    for kept, data in product([*whole, *([dim] for dim in groups), []], [grid, _without_causes(grid)]):
         split = places(dim for dim in groups if dim not in kept)
         parts = [(place, data.sel(place)) for place in split if usable(data.sel(place)).any()]
         try:
