@@ -26,6 +26,7 @@ from .forecast.rate_tables import reduction_factors as reduction_factors
 from .forecast.variance import variance_split as variance_split
 from .inference.causes.factors import cause_weights as cause_weights
 from .inference.fitting import fit as fit
+from .inference.importing import from_draws as from_draws
 from .inference.lee_carter.gibbs.step import GibbsStep as GibbsStep
 from .inference.lee_carter.gibbs.step import gibbs_steps as gibbs_steps
 from .inference.method import register_method as register_method

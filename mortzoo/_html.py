@@ -45,6 +45,7 @@ _MACROS = """
 """
 METHODS = {
     "nuts": "NUTS",
+    "pymc": "PyMC's samplers",
     "gibbs": "Metropolis-within-Gibbs",
     "exact": "Exact posterior",
     "laplace": "Laplace approximation",
@@ -52,6 +53,8 @@ METHODS = {
     "map": "Posterior mode",
     "moments": "Method of moments",
 }
+#: What stands as the method of a fit made by `from_draws`. `fit` has no such method.
+FROM_DRAWS = "from_draws"
 _MOST_ENTRIES_SHOWN = 6
 
 
@@ -154,8 +157,12 @@ def model_parts(model: Any, used: Any = None) -> list[str]:
     return [*parts, table(frame, code=["Parameter", "Prior", "On these data"])]
 
 
+def method_name(fit: Any) -> str:
+    return "Made elsewhere" if fit.method == FROM_DRAWS else METHODS.get(fit.method, fit.method)
+
+
 def method_of(fit: Any) -> str:
-    sizes, name = fit.posterior.sizes, METHODS.get(fit.method, fit.method)
+    sizes, name = fit.posterior.sizes, method_name(fit)
     if "estimate" in fit._groups:
         return f"{name}, with {sizes['chain'] * sizes['draw']:,} bootstrap replicates"
     return (

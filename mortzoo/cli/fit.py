@@ -49,7 +49,8 @@ def fit(
     reference_exposures: options.ReferenceExposures = None,
     reference_years: options.ReferenceYears = None,
     method: Annotated[
-        str | None, takes("NAME", "nuts (the usual default), gibbs, exact, laplace, mle, map or moments.")
+        str | None,
+        takes("NAME", "nuts (the usual default), pymc, gibbs, exact, laplace, mle, map or moments."),
     ] = None,
     setting: options.Settings = None,
     draws: options.Draws = None,

@@ -2,8 +2,9 @@
 
 import platform
 import secrets
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
@@ -15,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from mortzoo._errors import ConvergenceWarning, checked_seed, require_choice, require_count, warn
 from mortzoo.inference.diagnostics.identification import unidentified
-from mortzoo.inference.method import FINISHERS, Job, estimator, options_of
+from mortzoo.inference.method import FINISHERS, Estimate, Job, estimator, options_of
 from mortzoo.inference.processes import available_cores
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.core import Model, Priors, require_model
@@ -41,7 +42,7 @@ def fit(
 ) -> Fit:
     """Fit a model to data, and warn if the result misses the convergence standard.
 
-    The default `method` is NUTS, unless the model needs another.
+    The default `method` is NUTS, unless the model needs another; "pymc" runs `pm.sample` on the model's graph.
     `draws` and `tune` count for each chain. Without `draws`, sampling goes on until the standard is met, up
     to a cap. The same `seed` gives the same draws on any number of `cores`; without one, a fresh seed is
     recorded in the fit. `options` belong to the method, as `target_accept` does to NUTS.
@@ -56,7 +57,31 @@ def fit(
         if count is not None:
             require_count(name, count, least, MAX_DRAWS)
     seed = checked_seed(seed, secrets.randbits(32))
+    run: dict[str, Any] = {
+        "draws": draws,
+        "tune": tune,
+        "chains": chains,
+        "cores": cores,
+        "progress": progress,
+    }
+    return make_fit(model, data, reference, method, partial(estimate_by, **options), seed=seed, **run)
 
+
+def make_fit(
+    model: Model,
+    data: xr.Dataset,
+    reference: Any,
+    method: str,
+    estimate_by: Callable[[Job], Estimate],
+    *,
+    seed: int,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 1,
+    cores: int | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Run a method on arguments that have been checked, and warn of what is wrong with its result."""
     grid = model.prepare_data(data)
     if isinstance(reference, xr.Dataset | xr.DataArray):
         reference = reference.copy(deep=True)
@@ -74,7 +99,7 @@ def fit(
     # Threads gain nothing on matrices this small, and would make the draws depend on their number.
     # PyTensor would spend a fifth of its time noting where each variable was made.
     with thread_pools().limit(limits=1), pytensor.config.change_flags(traceback__limit=0):
-        estimate = estimate_by(job, **options)
+        estimate = estimate_by(job)
         for finish in FINISHERS.serving(model):
             estimate = finish(job, estimate)
     noted = notes(job.graph).priors if "graph" in vars(job) else {}

@@ -11,9 +11,11 @@ import pymc as pm
 import xarray as xr
 
 from mortzoo._by_class import ByClass, import_folder
-from mortzoo._errors import InputError, require_choice
+from mortzoo._errors import InputError, require_choice, warn
 from mortzoo._html import METHODS
-from mortzoo.inference.diagnostics.standard import Diagnostics, diagnose, without_chains
+from mortzoo.inference.diagnostics.standard import Diagnostics
+from mortzoo.inference.fractions import build_watching_fractions
+from mortzoo.inference.outside.judging import checked_posterior, judged, other_variables
 from mortzoo.models.core import Model, build_graph, posterior_dataset
 
 _FOLDER = "mortzoo.inference"
@@ -43,7 +45,8 @@ class Job[Kind: Model]:
     @cached_property
     def graph(self) -> pm.Model:
         """Built when first asked for, which a method with a closed form need never do."""
-        return build_graph(self.model, self.data, self.reference)
+        given = self.data, self.reference
+        return build_watching_fractions(lambda: build_graph(self.model, *given), *given)
 
 
 @dataclass(frozen=True)
@@ -91,28 +94,26 @@ def register_method(name: str, kind: type[Model]) -> Callable[[Callable[..., xr.
 
 
 def _judged(job: Job, name: str, draws: Any) -> Estimate:
-    graph, arrays = job.graph, {}
-    if not isinstance(draws, xr.Dataset) or not all({"chain", "draw"} <= set(v.dims) for v in draws.values()):
-        raise InputError(f"The method {name!r} must return a Dataset with every variable on chain and draw.")
-    if lacking := [variable.name for variable in graph.free_RVs if variable.name not in draws]:
-        raise InputError(f"The method {name!r} gave no draws of {', '.join(lacking)}.")
-    # Rates are worked out again when they are needed.
-    for key, array in draws.drop_vars(["rate", "diverging"], errors="ignore").items():
-        dims = graph.named_vars_to_dims.get(key) or [...] * (
-            key not in graph.named_vars or graph[key].ndim > 0
-        )
-        try:
-            labels = {dim: list(graph.coords[dim]) for dim in array.dims if graph.coords.get(dim)}
-            own = array.assign_coords({dim: labels[dim] for dim in labels if dim not in array.indexes})
-            arrays[str(key)] = own.sel(labels).transpose("chain", "draw", *dims).values
-        except (KeyError, ValueError) as error:
-            raise InputError(f"The method {name!r} gave {key} on other than the graph's axes.") from error
+    graph, source = job.graph, f"The method {name!r}"
+    if not (
+        isinstance(draws, xr.Dataset)
+        and draws
+        and all({"chain", "draw"} <= set(array.dims) for array in draws.values())
+    ):
+        raise InputError(f"{source} must return a Dataset with every variable on chain and draw.")
+    # An approximation may stray outside the support, so that is only warned of.
+    posterior = checked_posterior(graph, draws, source, warn)
+    for key in other_variables(graph, draws):  # which the model's own `project` may read
+        array = draws[key].transpose("chain", "draw", ...)
         if not np.isfinite(array).all():
-            raise InputError(f"The method {name!r} gave draws of {key} that are not finite.")
-    posterior, divergences = posterior_dataset(graph, arrays), int(np.sum(draws.get("diverging", 0)))
-    if posterior.chain.size * posterior.draw.size > 1:
-        return Estimate({"posterior": posterior}, diagnose(posterior, divergences, job.cores))
-    return Estimate({"posterior": posterior}, without_chains(f"A point estimate by method={name!r}."))
+            raise InputError(f"{source} gave draws of {key} that are not finite.")
+        labels = {dim: list(graph.coords[dim]) for dim in array.indexes if graph.coords.get(dim)}
+        try:
+            posterior = posterior.merge(posterior_dataset(graph, {key: array.sel(labels).values}))
+        except (KeyError, ValueError) as error:
+            raise InputError(f"{source} gave {key} on other than the graph's axes.") from error
+    stats = draws[["diverging"] if "diverging" in draws else []]
+    return Estimate(*judged(graph, posterior, stats, f"A point estimate by method={name!r}.", job.cores))
 
 
 def estimator(model: Model, name: str) -> Callable[..., Estimate]:
@@ -123,5 +124,15 @@ def estimator(model: Model, name: str) -> Callable[..., Estimate]:
     return found[0]
 
 
+def with_options[Function](names: list[str]) -> Callable[[Function], Function]:
+    """Name the options of a method that takes them as `**options`."""
+
+    def note(function: Function) -> Function:
+        vars(function)["option_names"] = names
+        return function
+
+    return note
+
+
 def options_of(function: Callable[..., Estimate]) -> list[str]:
-    return list(inspect.signature(function).parameters)[1:]
+    return getattr(function, "option_names", None) or list(inspect.signature(function).parameters)[1:]

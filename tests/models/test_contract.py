@@ -188,7 +188,7 @@ def test_a_class_named_as_one_of_the_zoo_is_nothing_special(name, small, tmp_pat
     fit.save(tmp_path / "fit.nc")
     assert type(mz.load(tmp_path / "fit.nc").model) is kind
     for method in ("gibbs", "exact", "moments", "map"):
-        with pytest.raises(mz.InputError, match=r"Use one of: nuts, laplace, mle\."):
+        with pytest.raises(mz.InputError, match=r"Use one of: nuts, pymc, laplace, mle\."):
             mz.fit(kind(), small, method=method)
 
 

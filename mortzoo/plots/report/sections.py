@@ -25,7 +25,7 @@ def summary(findings: Findings) -> Iterator[str]:
         {
             "Fit": name,
             "Model": f"{type(subject.fit.model).__name__}, {subject.fit.model.likelihood}",
-            "Method": html.METHODS.get(subject.fit.method, subject.fit.method),
+            "Method": html.method_name(subject.fit),
             "Convergence": _converged(subject.fit),
             "Checks": _flags(subject),
         }

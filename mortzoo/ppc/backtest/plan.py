@@ -13,6 +13,7 @@ from mortzoo.data.grid import all_causes, to_grid, usable
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.core import Model, takes_reference
 from mortzoo.models.registry import zoo_name
+from mortzoo.ppc.fit_again import method_again
 from mortzoo.ppc.studies.study import Recipe, check_settings
 
 _GROUPS = ("population", "sex")
@@ -56,7 +57,7 @@ def _known_by(reference: Any, origin: int, settings: dict[str, Any]) -> Any:
         own: dict[str, Any] = {
             name: value for name, value in settings.items() if name in ("draws", "tune", "chains", "seed")
         }
-        own["method"] = reference.method
+        own = method_again(reference) | own
         if reference.method == "mle":
             own = {"method": "mle", "seed": settings["seed"]}
         past = _known_by(reference.data, origin, settings)

@@ -1,0 +1,58 @@
+"""Whether draws of the free variables are values that the graph allows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pymc as pm
+from pymc.logprob.utils import ParameterValueError
+
+from mortzoo.inference.outside.plain_density import as_tensor
+from mortzoo.models.core.evaluation import evaluate_batch
+
+#: Stan writes six digits, and JAX works in single precision.
+TOLERANCE = 1e-4
+
+type Draws = dict[str, np.ndarray]
+
+
+def differs(given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each draw, whether any entry differs by more than rounding at the size of the draw's entries."""
+    given, wanted = (np.asarray(own, float).reshape(len(own), -1) for own in (given, wanted))
+    sizes = np.where(np.isfinite(wanted), np.abs(wanted), 0)
+    # A sum of rounded terms may come out near zero, so the variable's usual size counts too.
+    floor = TOLERANCE * sizes.mean(axis=0) + 0.1 * TOLERANCE * sizes.max(axis=1, keepdims=True, initial=0)
+    return ~np.isclose(given, wanted, rtol=TOLERANCE, atol=floor + 1e-9, equal_nan=True).all(axis=1)
+
+
+def unconstrained(graph: pm.Model, draws: Draws) -> Draws:
+    """Each free variable in the coordinates that PyMC samples in. They are NaN outside its support."""
+    known, result = {rv: draws[rv.name] for rv in graph.free_RVs}, {}
+    for rv, values in known.items():
+        if (transform := graph.rvs_to_transforms[rv]) is not None:
+            [values] = evaluate_batch([as_tensor(transform.forward(rv, *rv.owner.inputs))], known)
+        result[rv.name] = values
+    return result
+
+
+def within_constraints(graph: pm.Model, draws: Draws) -> tuple[Draws, Iterator[tuple[str, np.ndarray]]]:
+    """The draws with rounding errors taken out of their constraints, and the draws of each term that break one."""
+    free = unconstrained(graph, draws)
+    known = {graph.rvs_to_values[rv]: free[rv.name] for rv in graph.free_RVs}
+    mended, broken = dict(draws), {}
+    for rv, expression in zip(graph.free_RVs, graph.replace_rvs_by_values(graph.free_RVs), strict=True):
+        if graph.rvs_to_transforms[rv] is not None:
+            given, [back] = draws[rv.name], evaluate_batch([as_tensor(expression)], known)
+            broken[rv.name] = differs(given, back)
+            if not broken[rv.name].any() and not np.allclose(given, back, rtol=1e-10, atol=1e-12):
+                mended[rv.name] = back
+
+    def faults() -> Iterator[tuple[str, np.ndarray]]:
+        yield from broken.items()
+        terms = graph.free_RVs + graph.potentials
+        for term, logp in zip(terms, graph.logp(terms, jacobian=False, sum=False), strict=True):
+            try:
+                yield term.name, ~(evaluate_batch([as_tensor(logp).sum()], known)[0] > -np.inf)
+            except (ParameterValueError, np.linalg.LinAlgError):
+                yield term.name, np.ones(1, bool)
+
+    return mended, faults()
