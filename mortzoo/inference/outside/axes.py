@@ -63,9 +63,9 @@ def _places(
     if wanted is not None and mine in array.coords:
         if _keys(wanted) == labels:
             return np.arange(size)
-        if len(where) == length and (length == size or (subset and mine == dim)):
-            if set(_keys(wanted)) <= set(where):
-                return np.array([where[label] for label in _keys(wanted)], int)
+        may_select = len(where) == length and (length == size or (subset and mine == dim))
+        if may_select and set(_keys(wanted)) <= set(where):
+            return np.array([where[label] for label in _keys(wanted)], int)
     if length != size:
         return None
     # ArviZ numbers an axis that was given no labels from 0, and Stan from 1.

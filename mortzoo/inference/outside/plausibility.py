@@ -5,8 +5,6 @@ By Markov's inequality it passes exp(c) with probability below exp(−c), whatev
 rescaling is chosen on some draws, and if it gains that much on most of the others, they do not follow p.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -71,9 +69,8 @@ def implausible(graph: pm.Model, posterior: xr.Dataset) -> str | None:
 
 
 @np.errstate(all="ignore")
-def _uphill(x: np.ndarray, slopes: np.ndarray) -> Iterator[np.ndarray]:
+def _uphill(x: np.ndarray, slopes: np.ndarray) -> list[np.ndarray]:
     """Newton steps of several lengths, with the curvature taken from the slopes' spread and from the draws'."""
     slope, centred = np.median(slopes, axis=0), x - x.mean(axis=0)
-    for step in (slope / slopes.var(axis=0), centred.T @ (centred @ slope) / len(x)):
-        for length in 4.0 ** -np.arange(5):
-            yield length * np.nan_to_num(step, posinf=0, neginf=0)
+    steps = np.nan_to_num([slope / slopes.var(axis=0), centred.T @ (centred @ slope) / len(x)], posinf=0, neginf=0)
+    return [length * step for step in steps for length in 4.0 ** -np.arange(5)]

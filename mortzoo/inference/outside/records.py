@@ -23,7 +23,7 @@ def check_data(graph: pm.Model, data: xr.Dataset, groups: Mapping[str, xr.Datase
         for name, array in groups.get(group, xr.Dataset()).items():
             if array.dtype.kind not in "iuf" or (name not in ours and name != "exposure"):
                 continue
-            own = ours[name] if name in ours else data.exposure.values
+            own = ours.get(name, data.exposure.values)
             theirs, mine = _nonzero(array.values), _nonzero(own)
             if _same(theirs, mine):
                 continue

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.exceptions import SamplingError
 from pymc.pytensorf import resolve_backend_compile_kwargs
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods import STEP_METHODS
@@ -18,9 +17,9 @@ from pytensor.compile.mode import get_mode
 from mortzoo._errors import InputError, require_choice
 from mortzoo.inference.method import Estimate, Job, serves, with_options
 from mortzoo.inference.outside.judging import checked_posterior, judged
-from mortzoo.inference.outside.plain_density import PlainDensity
+from mortzoo.inference.samplers.pymc_starts import starting_options
 from mortzoo.inference.samplers.pymc_steps import bound_steps
-from mortzoo.models.core import Model, check_size
+from mortzoo.models.core import Model
 
 #: The arguments of `pm.sample` that `fit` sets, or that would change what comes back.
 _TAKEN = (
@@ -41,7 +40,6 @@ _TAKEN = (
 _OF_NUTS = ("target_accept", "max_treedepth")
 _OPTIONS = [name for name in inspect.signature(pm.sample).parameters if name not in _TAKEN]
 _OPTIONS += [*_OF_NUTS, *dict.fromkeys(kind.name for kind in STEP_METHODS)]
-_TRIES = 20
 
 
 @serves("pymc", Model)
@@ -64,12 +62,13 @@ def plain_pymc(job: Job, **given: Any) -> Estimate:
             chosen = assign_step_methods(graph, steps or None)[1]
             only_nuts = not steps and list(chosen) == [pm.NUTS]
             options["nuts_sampler"] = _nuts_sampler(options, only_nuts, bool(steps))
-            options |= _starts(job, graph, options, only_nuts, rng)
+            options |= starting_options(job, graph, options, only_nuts, rng)
             idata = _sample(job, graph, options | {"step": list(steps) or None, "random_seed": rng})
         except InputError:
             raise
-        except (ValueError, TypeError, NotImplementedError, ImportError, SamplingError) as error:
-            raise InputError(f"pm.sample failed: {' '.join(str(error).split())}") from error
+        except (ValueError, TypeError, RuntimeError, ImportError) as error:
+            reason = " ".join(str(error).partition("Stack backtrace")[0].split())
+            raise InputError(f"pm.sample failed: {reason}") from error
 
     draws, stats = idata["posterior"].to_dataset(), idata["sample_stats"].to_dataset()
     if (draws.sizes["chain"], draws.sizes["draw"]) != (job.chains, job.first_draws):
@@ -82,8 +81,8 @@ def plain_pymc(job: Job, **given: Any) -> Estimate:
         "steps": [
             f"{kind.__name__}: {', '.join(graph.values_to_rvs[v].name for v in own)}" for kind, own in used
         ],
+        **{key: _plain(value) for key, value in recorded.items() if key == "target_accept"},
         # What a refit can give again, and what it cannot.
-        **{key: _plain(value) for key, value in recorded.items() if key in ("target_accept", "init")},
         "options": {key: _plain(value) for key, value in recorded.items() if _is_plain(value)},
         "unsaved_options": [
             k for k, v in given.items() if v is not None and not (k in recorded and _is_plain(v))
@@ -118,67 +117,6 @@ def _nuts_sampler(options: Mapping[str, Any], only_nuts: bool, own_steps: bool) 
     usual = options.get("init", "auto") == "auto" and isinstance(options.get("initvals", {}), Mapping)
     suits = type(get_mode(compiling.get("mode")).linker).__name__ in ("NumbaLinker", "JAXLinker")
     return "nutpie" if only_nuts and usual and suits and "callback" not in options else "pymc"
-
-
-def _starts(
-    job: Job, graph: pm.Model, options: Mapping[str, Any], only_nuts: bool, rng: np.random.Generator
-) -> dict[str, Any]:
-    """The options that begin the chains at the model's `start_values` and the user's `initvals`.
-
-    PyMC would move each by up to 1, which is enough to reach another mode. So only the other variables are moved.
-    """
-    density, given = PlainDensity(graph), options.get("initvals")
-    by_chain = list(given) if isinstance(given, list | tuple) else [given]
-    if isinstance(given, list | tuple) and len(given) != job.chains:
-        raise InputError(f"initvals holds {len(given)} starts for {job.chains} chains.")
-    free = {rv.name for rv in graph.free_RVs}
-    own = {name: value for name, value in job.model.start_values(job.data).items() if name in free}
-    starts = [own | _by_name(graph, values) for values in by_chain]
-    centres = [density.centre(start) for start in starts]
-    check_size("The posterior", job.chains * job.first_draws * sum(value.size for value in centres[0]))
-
-    def sound(chain: int) -> dict[str, np.ndarray]:
-        start, centre = starts[chain % len(starts)], centres[chain % len(starts)]
-        tries = (density.jittered(centre, rng, start) for _ in range(_TRIES * only_nuts))
-        for point in (*tries, centre):
-            if np.isfinite(density(point)):
-                return density.values(point)
-        # nutpie would crash the process.
-        raise InputError(
-            "The posterior has no finite density at the start. Check the priors, or give initvals."
-        )
-
-    first, sampler = sound(0), options["nuts_sampler"]
-    if not any(starts):
-        return {"initvals": None}
-    if sampler == "pymc" and only_nuts and options.get("init", "auto") == "auto":
-        return {"initvals": [first, *map(sound, range(1, job.chains))], "init": "adapt_diag"}
-    if sampler == "pymc" or len(starts) > 1:
-        values = [density.values(centre) for centre in centres]
-        return {"initvals": values if len(values) > 1 else values[0]}
-    held = {name: first[name] for name in starts[0]}
-    if sampler == "nutpie":
-        others = {rv for rv in graph.free_RVs if rv.name not in held}
-        return {
-            "initvals": held,
-            "compile_kwargs": {"jitter_rvs": others} | options.get("compile_kwargs", {}),
-        }
-    return {"initvals": held, "nuts": {"jitter": False} | options.get("nuts", {})}
-
-
-def _by_name(graph: pm.Model, values: Any) -> dict[str, Any]:
-    """A user's starts, whose keys may be variables of their own copy of the graph, or transformed names."""
-    if not isinstance(values, Mapping | None):
-        raise InputError(f"initvals takes values by name, or one such dict a chain, not {values!r}.")
-    transformed = {graph.rvs_to_values[rv].name: rv for rv in graph.free_RVs if graph.rvs_to_transforms[rv]}
-    named = {}
-    for key, value in (values or {}).items():
-        name = getattr(key, "name", key)
-        if (rv := transformed.get(name)) is not None:
-            name, value = rv.name, graph.rvs_to_transforms[rv].backward(np.asarray(value), *rv.owner.inputs)
-        require_choice("free variable in initvals", name, [rv.name for rv in graph.free_RVs])
-        named[name] = value
-    return named
 
 
 def _plain(value: Any) -> Any:
