@@ -17,6 +17,7 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.ends import biting
+from mortzoo.distributions.correlation_beta import CorrelationBeta
 from mortzoo.distributions.gamma_process import AutoregressiveGammaProcess
 from mortzoo.distributions.labelled import OWN_AXIS, Labelled, as_labelled, is_labelled, show_array
 from mortzoo.distributions.log_gamma import LogGamma
@@ -26,7 +27,7 @@ from mortzoo.distributions.von_mises_fisher import VonMisesFisher
 
 Dims = str | tuple[str, ...] | None
 
-_OURS = (VonMisesFisher, AutoregressiveGammaProcess, LogGamma, SmoothNormal, SmoothLogNormal)
+_OURS = (VonMisesFisher, AutoregressiveGammaProcess, LogGamma, CorrelationBeta, SmoothNormal, SmoothLogNormal)
 # These take code, which a Prior cannot hold.
 _ABSTRACT = {"Continuous", "Discrete", "Distribution"}
 _NOT_PRIORS = _ABSTRACT | {"CustomDist", "DensityDist", "Simulator", "EulerMaruyama"}

@@ -93,6 +93,7 @@ class Geometry:
         in_units = any(role(self.graph, rv.name).in_units_of for rv in touched)
         others = [*([] if in_units else self._rescalings), split_autoregressions, *self._centring(layers)]
         evidence = conditioner.measure()
+        others.append(partial(self._free_from_scales, layers))
         for _ in range(_MEASUREMENTS):
             changes = [*others, partial(conditioner.change, evidence)]
             found = finish(Density(self.graph, conditioner.start(evidence), changes))
@@ -101,6 +102,12 @@ class Geometry:
             if evidence.agrees_with(earlier):
                 break
         return found
+
+    def _free_from_scales(self, conditioned: list[Layer], density: Density) -> int:
+        """The spreads of conditioned layers make no funnel any more, so they are whitened like any other variable."""
+        others = parents(self.graph, (s for layer in self.layers if layer not in conditioned for s in layer.spreads))
+        density.locations |= density.mask(parents(self.graph, (s for layer in conditioned for s in layer.spreads)) - others)
+        return 0
 
     def _declare_scales(self) -> None:
         """A spread such as exp(log_sd) has no bound to show that it is a scale."""

@@ -18,7 +18,6 @@ from mortzoo.models.components.walks import Steps, declare_walks
 from mortzoo.models.core import Model, Part, axis, declare
 from mortzoo.models.core.notes import CorrelatedSteps, notes
 
-CORRELATION_PRIOR = Prior("Uniform", lower=-1, upper=1)
 _MAX_ORDER = 5
 # The jumps' degrees of freedom: few enough for a war to be one of them.
 _JUMP_FREEDOM = 2

@@ -16,9 +16,8 @@ from mortzoo.data.simulate import typical_log_rate
 from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models.components import age_terms
 from mortzoo.models.components.cohorts import cohort_effects, middle_ages
-from mortzoo.models.components.dynamics import CORRELATION_PRIOR
 from mortzoo.models.components.period_model import PeriodModel
-from mortzoo.models.components.typical_priors import LEVEL_PRIOR, LOADING_PRIOR, index_priors
+from mortzoo.models.components.typical_priors import COHORT_RHO_PRIOR, LEVEL_PRIOR, LOADING_PRIOR, index_priors
 
 #: How a series bears on each age: a number, a function of the array of ages, or "free" to estimate it.
 Loading = float | Callable[[np.ndarray], Any] | str
@@ -96,7 +95,7 @@ class FamilyModel(PeriodModel):
         if cohort:
             median = FromData("log of 2% of a rate", lambda data: np.log(0.02 * cohort._unit(data)))
             priors |= {"cohort_beta": LOADING_PRIOR} if cohort.free else {}
-            priors |= {"cohort_rho": CORRELATION_PRIOR, "cohort_sigma": Prior("LogNormal", median, 0.75)}
+            priors |= {"cohort_rho": COHORT_RHO_PRIOR, "cohort_sigma": Prior("LogNormal", median, 0.75)}
         return priors
 
     def log_rate(self) -> TensorVariable:

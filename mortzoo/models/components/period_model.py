@@ -10,7 +10,8 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import report_dropped, usable
 from mortzoo.models.components import age_terms
-from mortzoo.models.components.dynamics import CORRELATION_PRIOR, Dynamics, as_dynamics
+from mortzoo.models.components.dynamics import Dynamics, as_dynamics
+from mortzoo.models.components.typical_priors import CORRELATION_PRIOR
 from mortzoo.models.components.walks import ZEROS
 from mortzoo.models.core import Model, declare
 

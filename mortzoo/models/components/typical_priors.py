@@ -17,12 +17,18 @@ ROOT_AGES = FromData("√ages", lambda data: data.age.size**0.5)
 LEVEL_PRIOR = Prior("Normal", mu=TYPICAL_LOG_RATE, sigma=1)
 #: Most ages move the same way: each loading is about 0.85 ± 0.55 times the equal one.
 LOADING_PRIOR = Prior("VonMisesFisher", mu=EQUAL_AT_EVERY_AGE, concentration=3 * AGES)
+# The constants below, and those for later indices, come from large populations: see scripts/learn_priors.py.
+#: Correlations between indices have a mean of 0 and an sd of about 0.45.
+CORRELATION_PRIOR = Prior("CorrelationBeta", alpha=2, beta=2)
+#: Neighbouring cohorts are alike: rho is above 0.5 with 90% probability, and likeliest near 1.
+COHORT_RHO_PRIOR = Prior("CorrelationBeta", alpha=8, beta=1)
 
 
 def index_priors(loadings: Sequence[Callable[[xr.Dataset], np.ndarray]]) -> dict[str, Prior]:
     """Priors for indices with these loadings.
 
-    The first moves a typical log rate by −1% ± 2% a year, with noise of about 4%. The rest move less.
+    The first moves a typical log rate by −1% ± 2% a year, with noise of about 4%. The rest have noise of
+    about 1.1%, within a factor of 2.7. A log-normal says so without ruling out a century with wars in it.
     """
 
     def in_units(main: float, other: float, signed: bool = False) -> FromData:
@@ -35,7 +41,9 @@ def index_priors(loadings: Sequence[Callable[[xr.Dataset], np.ndarray]]) -> dict
         later = f", and {other} after the first," if len(loadings) > 1 else ""
         return FromData(f"{main}{later} in the log rate", compute)
 
-    return {
-        "drift": Prior("Normal", mu=in_units(-0.01, 0, signed=True), sigma=in_units(0.02, 0.01)),
-        "sigma": Prior("Gamma", mu=in_units(0.04, 0.016), sigma=in_units(0.03, 0.012)),
-    }
+    drift = Prior("Normal", mu=in_units(-0.01, 0, signed=True), sigma=in_units(0.02, 0.01))
+    if len(loadings) == 1:
+        return {"drift": drift, "sigma": Prior("Gamma", mu=in_units(0.04, 0), sigma=in_units(0.03, 0))}
+    median = in_units(0.03, 0.011)
+    centre = FromData(f"log of {median.description}", lambda data: np.log(median.compute(data)))
+    return {"drift": drift, "sigma": Prior("LogNormal", mu=centre, sigma=[0.7, *[0.5] * (len(loadings) - 1)])}
