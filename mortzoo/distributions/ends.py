@@ -23,7 +23,12 @@ from mortzoo.distributions.missing_cdfs import supply_missing_cdfs
 #: The lower and the upper end, as expressions in the parameters. None is no end.
 type Ends = tuple[Any, Any]
 
-_BY_TRANSFORM = {"log": (0, None), "log_exp_m1": (0, None), "logodds": (0, 1), "simplex": (0, 1)}
+_BY_TRANSFORM: dict[str, Ends] = {
+    "log": (0, None),
+    "log_exp_m1": (0, None),
+    "logodds": (0, 1),
+    "simplex": (0, 1),
+}
 _BY_TRANSFORM |= {"circular": (-np.pi, np.pi), "sphere": (-1, 1)}
 
 supply_missing_cdfs()

@@ -59,7 +59,7 @@ class Labelled:
 
     def along(self, dims: Sequence[str], coords: Mapping[str, Any], *, whole: bool = False) -> np.ndarray:
         """The numbers as an array that broadcasts against `dims`. With `whole`, none may be left out."""
-        wanted = [coords.get(dim) for dim in dims]
+        wanted: list[Any] = [coords.get(dim) for dim in dims]
         places = self._places(dims, wanted)
         values = self.values
         for number, (axis, place) in enumerate(zip(self.axes, places, strict=True)):

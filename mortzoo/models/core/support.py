@@ -101,9 +101,11 @@ def _trial_values(graph: pm.Model, expression: TensorVariable, behind: list[Tens
     rng, trials = np.random.default_rng(0), {}
     for variable in behind:
         ends, transform = _ends(graph, variable), graph.rvs_to_transforms[variable]
+        if ends is None:
+            raise NotImplementedError("its ends are not known")
         tied = variable.owner.op.ndim_supp or getattr(transform, "name", "") in ("ordered", "chain")
-        parts = [pt.as_tensor(end) for end in ends or () if end is not None]
-        if ends is None or (tied and transform) or set(graph.free_RVs) & set(ancestors(parts)):
+        parts = [pt.as_tensor(end) for end in ends if end is not None]
+        if (tied and transform) or set(graph.free_RVs) & set(ancestors(parts)):
             raise NotImplementedError("its entries cannot be chosen one by one")
         shape = (_TRIALS, *shape_of(graph, variable))
         lower, upper = (
