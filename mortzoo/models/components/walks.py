@@ -125,7 +125,8 @@ def carry_on(
     def go_on(name: str, draws: Draws, horizon: int, rng: np.random.Generator) -> np.ndarray:
         if name not in waiting:
             pasts, rng = [draws(path) for path in paths], rng if is_first else rng.spawn(1)[0]
-            count = shape_of(graph, paths[0])[0] - pasts[0].shape[1]
+            [along] = graph.named_vars_to_dims[name]
+            count = horizon if along == "year" else len(graph.coords[along]) - pasts[0].shape[1]
             if not count:  # a walk over age, say
                 return pasts[list(laws).index(name)]
             noise = _future_noise(draws, factor, nu, (count, len(pasts[0])), rng)
@@ -171,7 +172,10 @@ def _future_steps(
     law: Steps, draws: Draws, past: np.ndarray, noise: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     count = noise.shape[1]
-    drift, sigma = (draws.ahead(given).reshape(len(past), -1)[:, -count:] for given in (law.drift, law.sigma))
+    drift, sigma = (
+        draws.ahead(given)[:, -count:] if pt.as_tensor(given).ndim else draws(given)[:, None]
+        for given in (law.drift, law.sigma)
+    )
     deviations = sigma * noise
     if law.arma:
         ar, ma, before = map(draws, law.arma)
