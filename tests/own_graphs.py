@@ -53,6 +53,7 @@ class Break(mz.Model):
         years = np.array(pm.modelcontext(None).coords["year"]) - YEARS[0]
         force, first = pm.Gamma("force", 2, 20), pm.DiscreteUniform("first", 0, len(YEARS) - 1)
         pm.Deterministic("fixed", pm.math.constant(0.8))
+        pm.Deterministic("early", first < 2)
         return pm.math.log(force) + np.log(0.8) * (years >= first)
 
 

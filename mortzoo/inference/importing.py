@@ -46,7 +46,7 @@ def from_draws(model: Model, data: xr.Dataset, idata: xr.DataTree | xr.Dataset, 
         settings = {key: str(draws.attrs[key]) for key in _RECORDS if key in draws.attrs}
         return Estimate(kept, verdict, settings | {"divergences_recorded": "diverging" in stats})
 
-    sizes = {"chains": draws.sizes["chain"], "draws": draws.sizes["draw"]}
+    sizes: dict[str, Any] = {"chains": draws.sizes["chain"], "draws": draws.sizes["draw"]}
     # Forecasts and checks take the fit's seed, and the same draws should always give the same ones.
     result = make_fit(model, data, reference, FROM_DRAWS, estimate, seed=0, **sizes)
     if left_out := [name for name in unknown if name not in result.posterior]:

@@ -59,9 +59,17 @@ def test_a_discrete_variable_has_the_chances_that_enumeration_gives():
     fit = mz.fit(Break(), data, **RUN | PYTHON | {"chains": 2, "tune": 200, "draws": 600})
     assert fit.settings["steps"] == ["NUTS: force", "Metropolis: first"]
     assert np.isfinite(fit.diagnostics.rhat_max)
+    assert fit.summary().loc["early", "mean"] == (fit.posterior["first"] < 2).mean()
     for first, chance in enumerate(chances_of_breaks(data)):
         chosen = 1.0 * (fit.posterior["first"].values == first)
         assert abs(chosen.mean() - chance) < 4.5 * array_stats.mcse(chosen, 0, 1)
+
+
+@unconverged
+def test_a_step_that_is_used_twice_gives_the_same_draws():
+    step = pm.Metropolis(model=Forces().build(DATA), compile_kwargs={"mode": "FAST_COMPILE"})
+    first, again = (mz.fit(Forces(), DATA, step=step, **SHORT | PYTHON | {"tune": 150}) for _ in range(2))
+    assert first.posterior.equals(again.posterior)
 
 
 @pytest.mark.parametrize("form", ["class", "function", "instance"])
@@ -99,6 +107,8 @@ def test_a_step_made_for_another_posterior_is_refused(model, data):
         ({"target_accept": 2}, "between 0 and 1"),
         ({"initvals": {"forse": 1}}, "Did you mean 'force'"),
         ({"initvals": {"force": -np.ones(3)}}, "no finite density"),
+        ({"initvals": {"force": np.ones(5)}}, r"must have shape \(3,\)"),
+        ({"step": mz.LatentCountGibbs}, "needs the graph of AutoregressiveGamma"),
         ({"nuts_sampler": "stan"}, "Unknown nuts_sampler"),
     ],
 )

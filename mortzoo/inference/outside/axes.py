@@ -31,7 +31,7 @@ def on_graph_axes(graph: pm.Model, array: xr.DataArray, shape: Sequence[int], *,
         if all(mine == dim or mine not in dims for mine, dim in zip(order, dims, strict=True)) and all(
             own is not None for own in places.values()
         ):
-            fitting.append((list(order), places))
+            fitting.append((order, places))
     # Axes that neither names nor labels tell apart must come in the graph's order.
     unnamed = [dim for dim in own if dim not in dims]
     in_order = [own for own in fitting if [dim for dim in own[0] if dim not in dims] == unnamed]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.pytensorf import extract_obs_data
 
 from mortzoo._errors import InputError
 from mortzoo.inference.diagnostics.standard import Diagnostics, diagnose, without_chains
@@ -59,33 +60,39 @@ def checked_posterior(
     if object_to:
         arrays = _supported(graph, arrays, source, object_to)
 
-    free = dict(arrays)
-    for variable in graph.deterministics:
-        name, given = variable.name, draws.get(variable.name)
-        rows = np.arange(sampling[0] * sampling[1])
-        if name == "rate" and (given is None or object_to is not refuse):
-            continue
-        if name == "rate" and given is not None:
-            first = np.arange(0, sampling[1], -(-sampling[1] // _RATES_COMPARED))
-            given, rows = (
-                given.isel(draw=first, missing_dims="ignore"),
-                rows.reshape(sampling)[:, first].ravel(),
-            )
+    # PyMC joins imputed cells to the observed ones in a deterministic.
+    known, count = dict(arrays), sampling[0] * sampling[1]
+    for rv in graph.observed_RVs:
+        seen = extract_obs_data(graph.rvs_to_values[rv])
+        known[rv.name] = np.broadcast_to(seen, (count, *seen.shape))
+
+    def derived(name: str, given: xr.DataArray | None, rows: Any = slice(None)) -> np.ndarray:
         if given is not None and not object_to:
-            arrays[name] = given.values.reshape(rows.size, *given.shape[2:])
-            continue
-        arrays[name] = evaluate(graph, as_tensor(variable), {key: own[rows] for key, own in free.items()})
-        if given is not None and object_to:
-            values = flat(given, arrays[name].shape[1:])
-            if (wrong := differs(values, arrays[name])).any():
-                object_to(
-                    f"{source} gave values of {name} that the graph does not get from the free variables, in "
-                    f"{_share(wrong)}. They come from another model, other data or another order of draws."
-                )
-                arrays[name] = values
-    arrays.pop("rate" if graph.named_vars.get("rate") in graph.deterministics else "", None)
+            return given.values.reshape(count, *given.shape[2:])
+        ours = evaluate(graph, as_tensor(graph[name]), {key: own[rows] for key, own in known.items()})
+        if (
+            given is not None
+            and object_to
+            and (wrong := differs(theirs := flat(given, ours.shape[1:]), ours)).any()
+        ):
+            object_to(
+                f"{source} gave values of {name} that the graph does not get from the free variables, in "
+                f"{_share(wrong)}. They come from another model, other data or another order of draws."
+            )
+            return theirs
+        return ours
+
+    for name in (variable.name for variable in graph.deterministics):
+        if name != "rate":
+            arrays[name] = derived(name, draws.get(name))
+        elif name in draws and object_to is refuse:
+            few = slice(None, None, -(-sampling[1] // _RATES_COMPARED))
+            rows = np.arange(count).reshape(sampling)[:, few].ravel()
+            derived(name, draws[name].isel(draw=few, missing_dims="ignore"), rows)
+    # Flags have no quantiles.
+    numbers = {key: own.astype("int64") if own.dtype == bool else own for key, own in arrays.items()}
     return posterior_dataset(
-        graph, {key: own.reshape(*sampling, *own.shape[1:]) for key, own in arrays.items()}
+        graph, {key: own.reshape(*sampling, *own.shape[1:]) for key, own in numbers.items()}
     )
 
 

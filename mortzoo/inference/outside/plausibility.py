@@ -72,5 +72,7 @@ def implausible(graph: pm.Model, posterior: xr.Dataset) -> str | None:
 def _uphill(x: np.ndarray, slopes: np.ndarray) -> list[np.ndarray]:
     """Newton steps of several lengths, with the curvature taken from the slopes' spread and from the draws'."""
     slope, centred = np.median(slopes, axis=0), x - x.mean(axis=0)
-    steps = np.nan_to_num([slope / slopes.var(axis=0), centred.T @ (centred @ slope) / len(x)], posinf=0, neginf=0)
+    steps = np.nan_to_num(
+        [slope / slopes.var(axis=0), centred.T @ (centred @ slope) / len(x)], posinf=0, neginf=0
+    )
     return [length * step for step in steps for length in 4.0 ** -np.arange(5)]

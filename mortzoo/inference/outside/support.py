@@ -40,16 +40,25 @@ def within_constraints(graph: pm.Model, draws: Draws) -> tuple[Draws, Iterator[t
     known = {graph.rvs_to_values[rv]: free[rv.name] for rv in graph.free_RVs}
     mended, broken = dict(draws), {}
     for rv, expression in zip(graph.free_RVs, graph.replace_rvs_by_values(graph.free_RVs), strict=True):
-        if graph.rvs_to_transforms[rv] is not None:
-            given, [back] = draws[rv.name], evaluate_batch([as_tensor(expression)], known)
-            broken[rv.name] = differs(given, back)
+        if (transform := graph.rvs_to_transforms[rv]) is not None:
+            [volume] = graph.replace_rvs_by_values(
+                [as_tensor(transform.log_jac_det(graph.rvs_to_values[rv], *rv.owner.inputs)).sum()]
+            )
+            given, (back, log_volume) = draws[rv.name], evaluate_batch([as_tensor(expression), volume], known)
+            # A transform may shut out a region by its Jacobian. A draw on a bound has no volume either, and may stay.
+            inside = np.isfinite(free[rv.name]).reshape(len(given), -1).all(axis=1)
+            broken[rv.name] = differs(given, back) | (inside & (log_volume == -np.inf))
             if not broken[rv.name].any() and not np.allclose(given, back, rtol=1e-10, atol=1e-12):
                 mended[rv.name] = back
 
     def faults() -> Iterator[tuple[str, np.ndarray]]:
         yield from broken.items()
         terms = graph.free_RVs + graph.potentials
-        for term, logp in zip(terms, graph.logp(terms, jacobian=False, sum=False), strict=True):
+        try:
+            densities = graph.logp(terms, jacobian=False, sum=False)
+        except NotImplementedError:  # a user's method may need only to simulate a prior
+            return
+        for term, logp in zip(terms, densities, strict=True):
             try:
                 yield term.name, ~(evaluate_batch([as_tensor(logp).sum()], known)[0] > -np.inf)
             except (ParameterValueError, np.linalg.LinAlgError):

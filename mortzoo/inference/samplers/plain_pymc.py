@@ -18,7 +18,7 @@ from mortzoo._errors import InputError, require_choice
 from mortzoo.inference.method import Estimate, Job, serves, with_options
 from mortzoo.inference.outside.judging import checked_posterior, judged
 from mortzoo.inference.samplers.pymc_starts import starting_options
-from mortzoo.inference.samplers.pymc_steps import bound_steps
+from mortzoo.inference.samplers.pymc_steps import bound_steps, left_as_found
 from mortzoo.models.core import Model
 
 #: The arguments of `pm.sample` that `fit` sets, or that would change what comes back.
@@ -61,9 +61,15 @@ def plain_pymc(job: Job, **given: Any) -> Estimate:
         try:
             chosen = assign_step_methods(graph, steps or None)[1]
             only_nuts = not steps and list(chosen) == [pm.NUTS]
+            if "nuts" in options and pm.NUTS not in chosen:
+                raise InputError(
+                    f"PyMC gives no variable to a NUTS of its own here, so it cannot use {', '.join(options['nuts'])}. "
+                    "A step of yours takes its own options, as in step=lambda graph: pm.NUTS(target_accept=0.95)."
+                )
             options["nuts_sampler"] = _nuts_sampler(options, only_nuts, bool(steps))
             options |= starting_options(job, graph, options, only_nuts, rng)
-            idata = _sample(job, graph, options | {"step": list(steps) or None, "random_seed": rng})
+            with left_as_found(steps):
+                idata = _sample(job, graph, options | {"step": list(steps) or None, "random_seed": rng})
         except InputError:
             raise
         except (ValueError, TypeError, RuntimeError, ImportError) as error:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.inference.method import Job
@@ -30,7 +31,8 @@ def starting_options(
         raise InputError(f"initvals holds {len(given)} starts for {job.chains} chains.")
     free = {rv.name for rv in graph.free_RVs}
     own = {name: value for name, value in job.model.start_values(job.data).items() if name in free}
-    starts = [own | _by_name(graph, values) for values in by_chain]
+    shapes = {name: value.shape for name, value in density.values(density.centre(own)).items()}
+    starts = [own | _by_name(graph, values, shapes) for values in by_chain]
     centres = [density.centre(start) for start in starts]
     check_size("The posterior", job.chains * job.first_draws * sum(value.size for value in centres[0]))
     arrays = {rv.name for rv in graph.free_RVs if rv.ndim} if any(loadings(graph).values()) else set()
@@ -64,16 +66,22 @@ def starting_options(
     return {"initvals": held, "nuts": {"jitter": False} | options.get("nuts", {})}
 
 
-def _by_name(graph: pm.Model, values: Any) -> dict[str, Any]:
+def _by_name(graph: pm.Model, values: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
     """A user's starts, whose keys may be variables of their own copy of the graph, or transformed names."""
     if not isinstance(values, Mapping | None):
         raise InputError(f"initvals takes values by name, or one such dict a chain, not {values!r}.")
     transformed = {graph.rvs_to_values[rv].name: rv for rv in graph.free_RVs if graph.rvs_to_transforms[rv]}
     named = {}
     for key, value in (values or {}).items():
-        name = getattr(key, "name", key)
+        name = str(getattr(key, "name", key))
         if (rv := transformed.get(name)) is not None:
-            name, value = rv.name, graph.rvs_to_transforms[rv].backward(np.asarray(value), *rv.owner.inputs)
-        require_choice("free variable in initvals", name, [rv.name for rv in graph.free_RVs])
+            name, value = rv.name, graph.rvs_to_transforms[rv].backward(pt.as_tensor(value), *rv.owner.inputs)
+        require_choice("free variable in initvals", name, shapes)
+        if rv is None and not isinstance(value, str):  # which names one of PyMC's strategies
+            if np.shape(value) not in ((), shapes[name]):
+                raise InputError(
+                    f"The start of {name} must have shape {shapes[name]}, not {np.shape(value)}."
+                )
+            value = np.broadcast_to(value, shapes[name]).copy()
         named[name] = value
     return named

@@ -1,6 +1,8 @@
 """Turn what a user gives as `step` into PyMC steps, and find the graph that they are bound to."""
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,17 @@ def bound_steps(step: Any, graph: pm.Model) -> tuple[list[BlockedStep], pm.Model
             f"sample another posterior. {_FUNCTION}"
         )
     return steps, host
+
+
+@contextmanager
+def left_as_found(steps: list[BlockedStep]) -> Iterator[None]:
+    """PyMC's steps remember a part of their last run, so the same seed would give other draws the next time."""
+    states = [(step, step.sampling_state) for step in steps if type(step).__module__.startswith("pymc.")]
+    try:
+        yield
+    finally:
+        for step, state in states:
+            step.sampling_state = state
 
 
 def _listed(step: Any) -> list[Any]:
