@@ -19,8 +19,8 @@ from mortzoo.models.core import declared
 from mortzoo.models.core.evaluation import evaluate_constants
 from mortzoo.models.core.notes import Observation, notes
 
-# The work grows as the square of their number, and past this a looked-up table is quicker.
-_MOST_GROUPS = 8
+# Each group with its own year vectors is one call of the kernel. With fewer cells, a looked-up table is quicker.
+_LEAST_IN_A_GROUP = 300
 
 
 def fused_logp(graph: pm.Model, nudges: Mapping[Any, TensorVariable] | None = None) -> TensorVariable:
@@ -83,31 +83,21 @@ def _is_vector(variable: TensorVariable) -> bool:
     return _is_row(variable) or all(variable.type.broadcastable[:-1])
 
 
-def _groups(term: TensorVariable, factors: list[TensorVariable]) -> int | None:
-    """For a product of an age and a year vector in each of a few groups, their number."""
-    columns = [factor for factor in factors if not _is_row(factor)]
-    if term.ndim != 3 or not all(column.type.broadcastable[1] for column in columns):
-        return None
-    groups = pt.mul(*columns).type.shape[0]
-    return groups if groups and groups <= _MOST_GROUPS else None
+def _is_column(variable: TensorVariable) -> bool:
+    """Whether it is the same at every age, though it may differ between groups."""
+    return variable.ndim < 2 or variable.type.broadcastable[-2]
 
 
-def _split(predictor: TensorVariable) -> _Terms:
+def split_predictor(predictor: TensorVariable, grouped: bool = False) -> _Terms:
     terms = _Terms()
     for term in _operands(predictor, ps.Add):
         factors = _operands(term, ps.Mul)
         if _is_row(term):
             terms.levels.append(term)
-        elif all(map(_is_vector, factors)):
+        elif all(_is_vector(factor) or (grouped and _is_column(factor)) for factor in factors):
             rows = [factor for factor in factors if _is_row(factor)]
             terms.rows.append(pt.mul(*rows) if rows else pt.ones((1,) * term.ndim))
             terms.columns.append(pt.mul(*(factor for factor in factors if not _is_row(factor))))
-        elif groups := _groups(term, factors):
-            # A product within each group is one product a group, with loadings of zero in the others.
-            rows = pt.mul(*(factor for factor in factors if _is_row(factor)), np.ones((1, 1, 1)))
-            columns = pt.mul(*(factor for factor in factors if not _is_row(factor)))
-            terms.rows.extend(rows * own[:, None, None] for own in np.eye(groups))
-            terms.columns.extend(columns[group] for group in range(groups))
         else:
             terms.others.append(term)
     return terms
@@ -132,16 +122,37 @@ def fused_likelihood(graph: pm.Model, observation: Observation) -> TensorVariabl
     def by_row(variable: TensorVariable) -> TensorVariable:
         return pt.broadcast_to(variable.squeeze(-1), shape[:-1]).ravel()
 
-    terms = _split(pt.atleast_Nd(observation.predictor, n=len(shape)))
+    predictor = pt.atleast_Nd(observation.predictor, n=len(shape))
+    terms = split_predictor(predictor, grouped=np.prod(shape[-2:]) >= _LEAST_IN_A_GROUP)
+    groups = shape[:-2] if not all(map(_is_vector, terms.columns)) and height > shape[-2] else ()
+    count = int(np.prod(groups))
+
+    def by_group(column: TensorVariable) -> TensorVariable:
+        return pt.broadcast_to(column, (*groups, 1, width)).reshape((count, width)) if groups else column.ravel()
+
+    def each(array: Any, axis: int = 0, length: int = height) -> list[Any]:
+        if not groups or isinstance(array, np.ndarray):
+            return np.split(array, count, axis) if groups else [array]
+        return pt.split(array, [length // count] * count, n_splits=count, axis=axis)
+
     level = by_row(pt.add(*terms.levels)) if terms.levels else np.zeros(height)
     rows = pt.stack([by_row(row) for row in terms.rows]) if terms.rows else np.zeros((0, height))
-    columns = pt.stack([column.ravel() for column in terms.columns]) if terms.rows else np.zeros((0, width))
+    columns = pt.stack([*map(by_group, terms.columns)]) if terms.rows else np.zeros((0, width))
     table, index = _lookup(graph, terms.others, shape)
-    log_parameter = np.zeros(1)
+    log_parameter, shared = np.zeros(1), True
     for parameter in observation.parameters:
-        log_parameter = pt.log(parameter.ravel() if all(parameter.type.broadcastable) else by_row(parameter))
+        shared = all(parameter.type.broadcastable)
+        log_parameter = pt.log(parameter.ravel() if shared else by_row(parameter))
 
     kernel = observation.likelihood.kernel
     deaths, exposure = observation.deaths.reshape(height, width), observation.exposure.reshape(height, width)
-    logp, *_ = kernel(level, rows, columns, table, log_parameter, index, deaths, exposure)
-    return logp + kernel.constant(deaths, exposure).sum()
+    parts = zip(
+        each(level),
+        each(rows, 1),
+        [own[:, 0] for own in each(columns, 1, count)] if groups else [columns],
+        [table] * count,
+        [log_parameter] * count if shared else each(log_parameter),
+        *map(each, (index, deaths, exposure)),
+        strict=True,
+    )
+    return pt.add(*(kernel(*part)[0] for part in parts)) + kernel.constant(deaths, exposure).sum()

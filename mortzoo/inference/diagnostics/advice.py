@@ -43,7 +43,7 @@ def likely_cause(coordinates: Any, trace: xr.Dataset, posterior: xr.Dataset) -> 
                 f"The divergences gather where {names[at]} is {'small' if lean[at] < 0 else 'large'}, so the "
                 "posterior narrows there like a funnel. Give it a prior with less weight at that end."
             )
-    if trace.reached_max_treedepth.mean() > 0.2:
+    if np.mean(trace.get("reached_max_treedepth", 0)) > 0.2:
         return (
             f"Most trajectories were cut short, so the sampler found no coordinates that suit {names[worst]}. "
             "The way the model is written is the cause, and not the data: try another form of that term."

@@ -10,14 +10,15 @@ from pymc.logprob.transforms import LogTransform
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.knee import KneeTransform
-from mortzoo.inference.compiler.density import MOST_SCALES, Change, Density, starting_point
+from mortzoo.inference.compiler.density import MOST_SCALES, Change, Density, is_bounded, starting_point
 from mortzoo.inference.geometry.conditioning import Conditioner, centre
 from mortzoo.inference.geometry.layers import Layer, find_layers, only_spreading, parents
+from mortzoo.inference.geometry.integrated import Integrated, integrate
 from mortzoo.inference.geometry.mode import NoMode
 from mortzoo.inference.geometry.rescaled import Rescaled, rescale
 from mortzoo.inference.geometry.autoregressions import split_autoregressions
 from mortzoo.inference.geometry.correlated_indices import faint_indices, regress_indices, regressed
-from mortzoo.inference.geometry.loadings import weigh_loadings
+from mortzoo.inference.geometry.loadings import centre_levels, weigh_loadings
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.inference.method import Job
 from mortzoo.models.core import check_size, declare, role
@@ -27,8 +28,10 @@ from mortzoo.models.core.notes import notes, replace_transform
 #: The most entries of a layer that is conditioned through a matrix, such as a Gaussian process.
 _LONGEST_MIXED = 400
 _MEASUREMENTS = 3
+#: With so many deaths in a year, a step of 1% in a later index is three standard errors.
+_FEW_DEATHS = 100_000
 
-type Coordinates = Whitened | Rescaled
+type Coordinates = Whitened | Rescaled | Integrated
 
 
 class Geometry:
@@ -46,9 +49,16 @@ class Geometry:
         check_size("The posterior", job.chains * job.first_draws * self.size)
         self._declare_scales()
 
+    def has_faint_indices(self) -> bool:
+        """Whether there are correlated indices, and too few deaths in a year to see the later ones well."""
+        observation = notes(self.graph).observations.get("deaths")
+        if observation is None or notes(self.graph).correlated is None:
+            return False
+        return bool(observation.deaths.sum() / observation.deaths.shape[-1] < _FEW_DEATHS)
+
     def whitened(self) -> Whitened:
         """The posterior as close to a standard normal as we can bring it."""
-        if layers := self._conditionable(layer for layer in self.layers if not layer.plain or EXTRA(self.graph, layer)):
+        if layers := self._conditionable(layer for layer in self.layers if not layer.plain):
             return self._conditioned(layers, whiten)
         changes = [*self._rescalings, split_autoregressions, *self._centring(())]
         density = Density(self.graph, self.start, [*changes, regress_indices])
@@ -66,6 +76,14 @@ class Geometry:
         if not (layers := self._conditionable(self.layers)):
             raise NoMode("there is no layer to condition")
         return self._conditioned(layers, lambda density: rescale(density, self._held(density, layers)))
+
+    def integrated(self) -> Integrated:
+        """With the latent field's approximation factorised anew for each value of the scales."""
+        density = Density(self.graph, self.start, [*self._rescalings, *self._centring(()), centre_levels])
+        # ARIMA's weights are no scales to whitening, but they set the field's precision just as much.
+        shearing = parents(self.graph, (part for rv in self.graph.free_RVs for part in rv.owner.inputs))
+        bounded = density.mask(rv for rv in shearing if is_bounded(self.graph, rv))
+        return integrate(density, density.scales() | (density.locations & bounded))
 
     def as_written(self) -> Rescaled:
         density = Density(self.graph, self.start, self._rescalings)
@@ -117,12 +135,6 @@ class Geometry:
                 unbounded = self.graph.rvs_to_transforms[rv] is None and self._sizes[rv] <= MOST_SCALES
                 if unbounded and role(self.graph, rv.name).scale is None:
                     declare(rv, scale=True)
-
-
-import os
-def EXTRA(graph, layer):
-    c = notes(graph).correlated
-    return bool(os.environ.get("COND") and c and layer.variable.name in c.steps[int(os.environ["COND"]) - 1:])
 
 
 def chain_starts(whitened: Coordinates, job: Job) -> np.ndarray:

@@ -40,9 +40,9 @@ def rescale(density: Density, held: np.ndarray) -> Rescaled:
     x, sd, rng = density.start, np.full(held.size, 0.01), np.random.default_rng(0)
     with np.errstate(all="ignore"):
         for still in (held | density.loadings(), *[held] * _ROUNDS):
-            here = Rescaled(density, x, sd := _balanced(density, x, sd, rng), held)
+            here = Rescaled(density, x, sd := balanced(density, x, sd, rng), held)
             x = here.unwhiten(climb(here, np.zeros(x.size), ~still, _STEPS_IN_A_ROUND + x.size // 10)[0])
-        return Rescaled(density, x, _balanced(density, x, sd, rng), held)
+        return Rescaled(density, x, balanced(density, x, sd, rng), held)
 
 
 def climb(density: LogDensity, z: np.ndarray, free: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
@@ -65,7 +65,7 @@ def climb(density: LogDensity, z: np.ndarray, free: np.ndarray, steps: int) -> t
     return best[0], best[1]
 
 
-def _balanced(density: Density, x: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def balanced(density: Density, x: np.ndarray, sd: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Lengths at which a random step changes every entry of the gradient by about one (Ruiz equilibration)."""
     slope = density(x)[1].copy()
     for _ in range(_SWEEPS):

@@ -10,11 +10,13 @@ from mortzoo.inference.geometry.mode import NoMode
 from mortzoo.inference.geometry.whitening import MOST_DENSE
 from mortzoo.inference.method import NUTS_TARGETS, Job
 from mortzoo.inference.samplers.convergence import Run, run_until_converged
+from mortzoo.inference.samplers.integrated_chain import integrated_chain, piloted
 from mortzoo.inference.samplers.nuts_chain import LOW_RANK, Budget, Stalled, nuts_chain
 
 _MAX_DRAWS = 8000
 #: Past this many parameters, whitening takes longer than a whole run in low rank usually does.
 _QUICK_TO_WHITEN = 1500
+_QUICK_TO_FACTORISE = 450
 _WATCHED_DRAWS, _LONGEST_TREE = 200, 1024
 #: Smaller steps cure a few divergences. More than this share of the draws call for other coordinates.
 _CURABLE = 0.02
@@ -29,10 +31,12 @@ class Gear:
     tune: int
     #: The mean gradients a draw, early in warm-up, beyond which the next gear is tried.
     patience: int
+    chain: Callable[..., Any] = nuts_chain
 
 
 GEARS = {
     "whitened": Gear(Geometry.whitened, {}, 300, 48),
+    "integrated": Gear(lambda geometry: piloted(geometry.integrated()), {}, 150, 48, integrated_chain),
     "conditioned_low_rank": Gear(Geometry.conditioned, LOW_RANK, 500, 192),
     "low_rank": Gear(Geometry.as_written, LOW_RANK, 500, 256),
 }
@@ -90,15 +94,24 @@ class Gearbox:
             "divergences_in_discarded_runs": [own.run.divergences for own in self._attempts if own is not kept],
         }
 
-    def _gears(self) -> Iterator[tuple[str, Coordinates, bool]]:
-        """Each gear that can be built, with its coordinates, and whether it is the last."""
+    def _order(self) -> list[str]:
         size, names = self._geometry.size, list(GEARS)
         if size > _QUICK_TO_WHITEN:
-            names = ["low_rank", "whitened"][: 1 + (size <= MOST_DENSE)]
+            return ["low_rank", "whitened"][: 1 + (size <= MOST_DENSE)]
+        if size <= _QUICK_TO_FACTORISE and self._geometry.has_faint_indices():
+            names[:2] = names[1::-1]
+        return names
+
+    def _gears(self) -> Iterator[tuple[str, Coordinates, bool]]:
+        """Each gear that can be built, with its coordinates, and whether it is the last."""
+        names = self._order()
         for name in [self._chosen] if self._chosen else names:
+            if name in self._left:
+                continue
             try:
                 coordinates = GEARS[name].coordinates(self._geometry)
                 if name == names[0] == "whitened" and not self._chosen and not coordinates.is_near_normal():
+                    self._left["integrated"] = "it needs a mode too"
                     raise NoMode("the curvature at the mode does not hold around it")
             except NoMode as error:
                 if self._chosen:
@@ -140,7 +153,7 @@ class Gearbox:
         try:
             run = run_until_converged(
                 job,
-                partial(nuts_chain, coordinates, gear.options | {"target_accept": target}),
+                partial(gear.chain, coordinates, gear.options | {"target_accept": target}),
                 [(start, budget) for start in chain_starts(coordinates, job)],
                 coordinates.posterior,
                 tune=job.tune or gear.tune,

@@ -24,7 +24,7 @@ CORRELATION_PRIOR = Prior("CorrelationBeta", alpha=2, beta=2)
 COHORT_RHO_PRIOR = Prior("CorrelationBeta", alpha=8, beta=1)
 
 
-def index_priors(loadings: Sequence[Callable[[xr.Dataset], np.ndarray]]) -> dict[str, Prior]:
+def index_priors(loadings: Sequence[Callable[[xr.Dataset], np.ndarray]], later_drift: float = 0.01) -> dict[str, Prior]:
     """Priors for indices with these loadings.
 
     The first moves a typical log rate by −1% ± 2% a year, with noise of about 4%. The rest have noise of
@@ -41,7 +41,7 @@ def index_priors(loadings: Sequence[Callable[[xr.Dataset], np.ndarray]]) -> dict
         later = f", and {other} after the first," if len(loadings) > 1 else ""
         return FromData(f"{main}{later} in the log rate", compute)
 
-    drift = Prior("Normal", mu=in_units(-0.01, 0, signed=True), sigma=in_units(0.02, 0.01))
+    drift = Prior("Normal", mu=in_units(-0.01, 0, signed=True), sigma=in_units(0.02, later_drift))
     if len(loadings) == 1:
         return {"drift": drift, "sigma": Prior("Gamma", mu=in_units(0.04, 0), sigma=in_units(0.03, 0))}
     median = in_units(0.03, 0.011)

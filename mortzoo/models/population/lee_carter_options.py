@@ -54,16 +54,20 @@ def adapted(priors: dict[str, Any], name: str, terms: int, smooth: bool) -> dict
 
 
 def _several_terms(count: int, size: str) -> dict[str, Prior]:
-    """Priors for the later loadings, and for all the indices. Those loadings are uniform; `mu` is only their start."""
+    """Priors for the later loadings, and for all the indices.
 
-    def uniform(i: int) -> Prior:
+    Each later loading leans towards the pattern that identifies it, since one at right angles to that pattern is
+    not identified at all. The first term takes the trend, so a later one has little drift.
+    """
+
+    def leaning(i: int) -> Prior:
         # Rounded, so that a saved fit finds the same prior whatever the last bits of the SVD.
         pattern = FromData(f"pattern {i + 1}", lambda data: leading_patterns(data, count)[i].round(6))
-        return Prior("VonMisesFisher", mu=pattern, concentration=0)
+        return Prior("VonMisesFisher", mu=pattern, concentration=AGES)
 
     def equal(power: float) -> Callable[[xr.Dataset], np.ndarray]:
         return lambda data: np.full(data.age.size, data.age.size**-power)
 
     shapes = [equal(0.5 if size == "sphere" else 1.0), *[equal(0.5)] * (count - 1)]
-    later = {f"beta{i + 1}": uniform(i) for i in range(1, count)}
-    return later | index_priors(shapes)
+    later = {f"beta{i + 1}": leaning(i) for i in range(1, count)}
+    return later | index_priors(shapes, later_drift=0.0025)

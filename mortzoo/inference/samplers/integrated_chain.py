@@ -1,0 +1,114 @@
+"""A chain that moves the scales with the latent field integrated out, and then the field given the scales.
+
+It keeps the field as standard noise under its Gaussian approximation. A move of the scales carries the field along,
+and Metropolis' rule corrects for what the approximation misses, so the draws are exact.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from mortzoo.inference.geometry.integrated import FREEDOM, Given, Integrated
+from mortzoo.inference.samplers.convergence import Leg
+from mortzoo.inference.samplers.nuts_chain import Budget, Stalled
+
+_SCALE_ACCEPTANCE, _MOST_STEPS, _DIVERGENT, _PILOTS = 0.3, 256, 1000, 2
+
+
+class _Walker:
+    def __init__(self, density: Integrated, start: np.ndarray, rng: np.random.Generator) -> None:
+        self.density, self.rng = density, rng
+        self.given = density.given(start[density.count :])
+        self.noise = self.given.noise(start[: density.count])
+        self.logp = self._at(self.given, self.noise)[0]
+
+    @property
+    def point(self) -> np.ndarray:
+        return np.concatenate([self.given.field(self.noise), self.given.scales])
+
+    def _at(self, given: Given, noise: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.density(np.concatenate([given.field(noise), given.scales]))
+
+    def _force(self, noise: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density, and the part of its gradient that a standard normal lacks."""
+        logp, gradient = self._at(self.given, noise)
+        return logp, self.given.slope_in_noise(gradient[: noise.size]) + noise
+
+    def move_field(self, step: float) -> tuple[float, int]:
+        """Split Hamiltonian Monte Carlo. Gives the error in energy, and the steps taken.
+
+        An odd number of quarter turns renews a standard normal, and the longer ones serve wider directions.
+        """
+        turn = np.pi / 2 * (self.rng.uniform(0.8, 1.3) + 2 * self.rng.integers(3))
+        steps = min(int(np.ceil(turn / (step * self.rng.uniform(0.5, 1.2)))), _MOST_STEPS)
+        angle, noise, momentum = turn / steps, self.noise, self.rng.standard_normal(self.noise.size)
+        energy, (logp, force) = momentum @ momentum / 2 - self.logp, self._force(noise)
+        cos, sin = np.cos(angle), np.sin(angle)
+        for _ in range(steps):
+            momentum += angle / 2 * force
+            noise, momentum = cos * noise + sin * momentum, cos * momentum - sin * noise
+            logp, force = self._force(noise)
+            momentum += angle / 2 * force
+        error = momentum @ momentum / 2 - logp - energy
+        error = error if np.isfinite(error) else np.inf
+        if self.rng.exponential() > error:
+            self.noise, self.logp = noise, logp
+        return error, steps
+
+    def move_scales(self, boldness: float) -> bool:
+        """A Crank-Nicolson step that keeps a Student-t law. At a boldness of one it forgets where it was."""
+        (mean, root), rng = self.density.proposal, self.rng
+        here = np.linalg.solve(root.T, self.given.scales - mean)
+        width = np.sqrt((FREEDOM + here @ here) / rng.chisquare(FREEDOM + here.size))
+        there = np.sqrt(1 - boldness**2) * here + boldness * width * rng.standard_normal(here.size)
+        given = self.density.given(mean + there @ root)
+        logp = self._at(given, self.noise)[0]
+        gain = logp + given.log_jacobian - self.logp - self.given.log_jacobian
+        gain += (FREEDOM + here.size) / 2 * np.log((FREEDOM + there @ there) / (FREEDOM + here @ here))
+        if accepted := bool(np.isfinite(gain) and rng.exponential() > -gain):
+            self.given, self.logp = given, logp
+        return accepted
+
+
+def piloted(density: Integrated) -> Integrated:
+    """The same, but fitted to the draws of short chains if the mode tells too little of the field."""
+    if not density.is_near_normal():
+        for seed in np.random.SeedSequence(0).spawn(_PILOTS):
+            state, leg = (np.zeros(density.size), None), Leg(seed, 50, 200, 1)
+            trace, _ = integrated_chain(density, {"target_accept": 0.8}, state, leg, lambda done: None)
+            density = density.refitted(trace.z.values)
+    return density
+
+
+def integrated_chain(
+    density: Integrated,
+    options: dict[str, float],
+    state: tuple[np.ndarray, Budget | None],
+    leg: Leg,
+    report: Callable[[int], None],
+) -> tuple[xr.Dataset, tuple[np.ndarray, None]]:
+    """The trace after warm-up, and the state that a further leg goes on from."""
+    (start, budget), rng, rows = state, np.random.default_rng(leg.seed), []
+    step, boldness, moves, spent = 0.5, 0.7, 1 + (density.size - density.count) // 3, 0
+    with np.errstate(all="ignore"):
+        walker = _Walker(density, start, rng)
+        for draw in range(leg.tune + leg.draws):
+            error, steps = walker.move_field(step)
+            acceptance = np.exp(-max(error, 0))
+            # Smaller steps now and then free a chain from a tail that the proposals seldom reach.
+            moved = np.mean([walker.move_scales(boldness * rng.choice([1, 1, 1, 0.4])) for _ in range(moves)])
+            if draw < leg.tune:
+                rate = 2 / (draw + 10) ** 0.6
+                step = np.clip(step * np.exp(rate * (acceptance - options["target_accept"])), 0.01, 3)
+                boldness = min(boldness * np.exp(rate * (moved - _SCALE_ACCEPTANCE)), 1)
+            else:
+                rows.append((walker.point, error > _DIVERGENT, walker.logp, step, steps, acceptance, moved))
+            spent += steps
+            if budget and draw < budget.draws and spent > budget.gradients:
+                raise Stalled
+            report(draw + 1)
+    z, *columns = map(np.array, zip(*rows, strict=True))
+    names = ("diverging", "lp", "step_size", "n_steps", "acceptance_rate", "scale_acceptance_rate")
+    stats = {name: ("draw", column) for name, column in zip(names, columns, strict=True)}
+    return xr.Dataset({"z": (("draw", "coordinate"), z), **stats}), (z[-1].copy(), None)
