@@ -31,7 +31,9 @@ STUDIES = [
 
 def estimates(case):
     (kind, options, ages), country, sex = case
-    deaths, exposures = (next(RAW.glob(f"hmd*/{country}.{name}_1x1.txt*")) for name in ("Deaths", "Exposures"))
+    deaths, exposures = (
+        next(RAW.glob(f"hmd*/{country}.{name}_1x1.txt*")) for name in ("Deaths", "Exposures")
+    )
     data = mz.read(deaths, exposures=exposures).sel(sex=sex, age=ages, year=slice(1975, 2019))
     defaults = kind(**options).priors
     # The prior sd of a later index's drift is 1% of a rate, which gives the unit of that index.
@@ -49,4 +51,6 @@ if __name__ == "__main__":
     found = map_over_cores(estimates, list(product(STUDIES, COUNTRIES, ("female", "male"))))
     table = pd.DataFrame([row for rows in found for row in rows], columns=["parameter", "model", "median"])
     for keys in (["parameter", "model"], ["parameter"]):
-        print(table.groupby(keys)["median"].describe(percentiles=[0.05, 0.5, 0.95]).round(4).to_string(), "\n")
+        print(
+            table.groupby(keys)["median"].describe(percentiles=[0.05, 0.5, 0.95]).round(4).to_string(), "\n"
+        )

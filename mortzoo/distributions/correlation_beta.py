@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-
 from pymc.distributions.dist_math import betaln, check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.transforms import Interval

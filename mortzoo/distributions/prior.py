@@ -16,8 +16,8 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
-from mortzoo.distributions.ends import biting
 from mortzoo.distributions.correlation_beta import CorrelationBeta
+from mortzoo.distributions.ends import biting
 from mortzoo.distributions.gamma_process import AutoregressiveGammaProcess
 from mortzoo.distributions.labelled import OWN_AXIS, Labelled, as_labelled, is_labelled, show_array
 from mortzoo.distributions.log_gamma import LogGamma

@@ -57,7 +57,9 @@ class Density:
             self.start[: start.size] = start
         places = [*starmap(slice, pairwise(np.cumsum([0, *(value.size for value in point)]).tolist()))]
         self._x = x = pt.tensor("x", dtype="float64", shape=self.start.shape)
-        parts = [x[at].reshape(v.shape) if v.ndim else x[at.start] for at, v in zip(places, point, strict=True)]
+        parts = [
+            x[at].reshape(v.shape) if v.ndim else x[at.start] for at, v in zip(places, point, strict=True)
+        ]
         count = len(graph.free_RVs)
         #: Where each free variable lies in the vector, and where each nudge does.
         self.places, self.nudges = dict(zip(self.shapes, places[:count], strict=True)), places[count:]

@@ -22,7 +22,10 @@ def detached(node: Apply) -> Apply:
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """A node's outputs, through Python."""
-    if len(inputs) > _MOST_OPERANDS and (name := getattr(getattr(node.op, "scalar_op", None), "name", "")) in _JOIN:
+    if (
+        len(inputs) > _MOST_OPERANDS
+        and (name := getattr(getattr(node.op, "scalar_op", None), "name", "")) in _JOIN
+    ):
         return [np.asarray(reduce(_JOIN[name], inputs), node.outputs[0].dtype)]
     bound = BoundOp(detached(node), inputs, native=False)
     bound.run()

@@ -40,7 +40,9 @@ def fused_logp(graph: pm.Model, nudges: Mapping[Any, TensorVariable] | None = No
     return pt.add(logp, *graph.replace_rvs_by_values(fused)) if fused else logp
 
 
-def _nudged_logp(graph: pm.Model, plain: list, terms: list, nudges: Mapping[Any, TensorVariable]) -> TensorVariable:
+def _nudged_logp(
+    graph: pm.Model, plain: list, terms: list, nudges: Mapping[Any, TensorVariable]
+) -> TensorVariable:
     made: dict[Any, Any] = {}
     read: dict[Any, Any] = {}
     for node in toposort([*plain, *terms]):
@@ -128,7 +130,9 @@ def fused_likelihood(graph: pm.Model, observation: Observation) -> TensorVariabl
     count = int(np.prod(groups))
 
     def by_group(column: TensorVariable) -> TensorVariable:
-        return pt.broadcast_to(column, (*groups, 1, width)).reshape((count, width)) if groups else column.ravel()
+        return (
+            pt.broadcast_to(column, (*groups, 1, width)).reshape((count, width)) if groups else column.ravel()
+        )
 
     def each(array: Any, axis: int = 0, length: int = height) -> list[Any]:
         if not groups or isinstance(array, np.ndarray):

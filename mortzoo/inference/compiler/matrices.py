@@ -14,11 +14,15 @@ def lower_matrices(layout: Any, op: Any, operands: list[np.ndarray]) -> list[np.
         return None
     cores = [2, getattr(op, "b_ndim", 2)][: len(operands)]
     shapes = [operand.shape[operand.ndim - core :] for operand, core in zip(operands, cores, strict=True)]
-    stack = np.broadcast_shapes(*(operand.shape[: -len(own)] for operand, own in zip(operands, shapes, strict=True)))
+    stack = np.broadcast_shapes(
+        *(operand.shape[: -len(own)] for operand, own in zip(operands, shapes, strict=True))
+    )
     if np.prod(stack) > _MOST_IN_A_STACK or not all(operand.size for operand in operands):
         return None
     whole = [np.broadcast_to(operand, stack + own) for operand, own in zip(operands, shapes, strict=True)]
-    results = [ON_MATRICES[type(op).__name__](layout, op, *(own[at] for own in whole)) for at in np.ndindex(stack)]
+    results = [
+        ON_MATRICES[type(op).__name__](layout, op, *(own[at] for own in whole)) for at in np.ndindex(stack)
+    ]
     return [np.reshape(results, stack + results[0].shape)]
 
 
@@ -30,7 +34,9 @@ def _product(layout: Any, op: Any, left: np.ndarray, right: np.ndarray) -> np.nd
     if right.shape[1] == 1 and len(left) > 1 and left[1, 0] == left[0, 0] + 1 and left.shape[1] > 1:
         return _product(layout, op, right.T, left.T).T  # which spares a copy of the transpose
     operands = _start(layout, left), len(right), _start(layout, right), right.shape[1]
-    return layout.emit("PRODUCT", len(left), layout.allocate(np.zeros((len(left), right.shape[1]))), *operands)
+    return layout.emit(
+        "PRODUCT", len(left), layout.allocate(np.zeros((len(left), right.shape[1]))), *operands
+    )
 
 
 def _cholesky(layout: Any, op: Any, matrix: np.ndarray) -> np.ndarray:
@@ -40,7 +46,12 @@ def _cholesky(layout: Any, op: Any, matrix: np.ndarray) -> np.ndarray:
 
 
 def _solve(layout: Any, op: Any, matrix: np.ndarray, right: np.ndarray, turned: bool = False) -> np.ndarray:
-    operands = _start(layout, matrix), int(op.lower != turned), _start(layout, right), right.size // len(right)
+    operands = (
+        _start(layout, matrix),
+        int(op.lower != turned),
+        _start(layout, right),
+        right.size // len(right),
+    )
     return layout.emit("SOLVE", len(matrix), layout.allocate(np.zeros(right.shape)), *operands)
 
 
@@ -50,4 +61,9 @@ def _solve_twice(layout: Any, op: Any, factor: np.ndarray, right: np.ndarray) ->
 
 
 #: By the name of PyTensor's Op.
-ON_MATRICES: dict[str, Any] = {"Dot": _product, "Cholesky": _cholesky, "SolveTriangular": _solve, "CholeskySolve": _solve_twice}
+ON_MATRICES: dict[str, Any] = {
+    "Dot": _product,
+    "Cholesky": _cholesky,
+    "SolveTriangular": _solve,
+    "CholeskySolve": _solve_twice,
+}

@@ -24,6 +24,7 @@ _REARRANGING = {"DimShuffle", "Reshape", "Subtensor", "AdvancedSubtensor", "Allo
 _CONVERTING = {"TensorFromScalar", "ScalarFromTensor"}
 _UNCHANGING = {"SpecifyShape", "ViewOp", "DeepCopyOp", "DisconnectedGrad", *_CONVERTING}
 _REDUCTIONS = {"Add": "SUM", "Maximum": "MAX", "OR": "MAX", "Minimum": "MIN", "AND": "MIN"}
+_LONGEST_PRODUCT = 1000
 _IDENTITY = {"Add": 0, "Mul": 1, "ChainMul": 1}
 #: Powers as quicker operations, applied in turn.
 _POWERS: dict[float | None, list[str]] = {
@@ -219,6 +220,10 @@ class _Layout:
         if kind == "CumOp" and op.mode == "add" and op.axis is not None:
             rows = np.moveaxis(self.address(inputs[0]), op.axis, -1)
             return [np.moveaxis(self._by_row("ROW_CUMSUM", rows, rows.shape), -1, op.axis)]
+        if kind == "Prod" and 0 < (source := self.address(inputs[0])).size <= _LONGEST_PRODUCT:
+            axes = range(source.ndim) if op.axis is None else op.axis
+            rows = np.moveaxis(source, axes, range(len(axes)))
+            return [self._combine("Mul", list(rows.reshape(-1, *rows.shape[len(axes) :])))]
         if kind in ("Sum", "CAReduce", "Max", "Min", "All", "Any") and _kind(op.scalar_op) in _REDUCTIONS:
             source, shape = self.address(inputs[0]), np.shape(self.values[node.outputs[0]])
             axes = range(source.ndim) if op.axis is None else op.axis

@@ -22,7 +22,9 @@ def likely_cause(coordinates: Any, trace: xr.Dataset, posterior: xr.Dataset) -> 
     draws = np.concatenate([array.values.reshape(*array.shape[:2], -1) for array in free], axis=2)
     ranks = stats.rankdata(draws.reshape(-1, names.size), axis=0) / trace.diverging.size - 0.5
     diverging = trace.diverging.values.ravel().astype(bool)
-    if diverging.any() and (wall := _wall(coordinates, trace.z.values.reshape(diverging.size, -1), diverging)):
+    if diverging.any() and (
+        wall := _wall(coordinates, trace.z.values.reshape(diverging.size, -1), diverging)
+    ):
         return (
             f"The sampler runs into a wall, beyond which the density of {wall} is zero or undefined. State that "
             "bound in a prior, as Truncated does, or write the rate so that it is valid for every value."

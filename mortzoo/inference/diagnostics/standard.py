@@ -48,7 +48,9 @@ def convergence_table(posterior: xr.Dataset, cores: int | None = None) -> dict[s
     }
 
 
-def diagnose(posterior: xr.Dataset, divergences: int, cores: int | None = None, cause: str = "") -> Diagnostics:
+def diagnose(
+    posterior: xr.Dataset, divergences: int, cores: int | None = None, cause: str = ""
+) -> Diagnostics:
     """Hold draws on (chain, draw, ...) against the standard. A known `cause` replaces the usual advice."""
     table = {
         name: rows for name, rows in convergence_table(posterior, cores).items() if not np.isnan(rows).all()

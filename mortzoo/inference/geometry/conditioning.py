@@ -55,7 +55,9 @@ class Evidence:
     follow: np.ndarray
 
     def agrees_with(self, other: "Evidence") -> bool:
-        for here, there, own, theirs in zip(self.images, other.images, self.precisions, other.precisions, strict=True):
+        for here, there, own, theirs in zip(
+            self.images, other.images, self.precisions, other.precisions, strict=True
+        ):
             moved, sizes = here - there, np.log(np.array([own.trace(), theirs.trace()]) + 1e-9)
             if np.ptp(sizes) > 0.15 or moved @ own @ moved > 4 * moved.size:
                 return False
@@ -73,7 +75,9 @@ class Conditioner:
         inputs = [part for layer in layers for part in (layer.image, layer.location, layer.scale)]
         #: What the layers' maps read. It must not move with them, or the Jacobian would not be triangular.
         self.parents = parents(graph, inputs) - own
-        loose = [rv for rv in graph.free_RVs if rv not in own and not self._held[density.places[rv.name]].any()]
+        loose = [
+            rv for rv in graph.free_RVs if rv not in own and not self._held[density.places[rv.name]].any()
+        ]
         self._given = [rv.name for rv in loose if rv in self.parents]
         self._followers = [rv.name for rv in loose if rv not in self.parents]
 

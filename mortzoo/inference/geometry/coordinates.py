@@ -11,19 +11,18 @@ from pymc.logprob.transforms import LogTransform
 from mortzoo._errors import InputError
 from mortzoo.distributions.knee import KneeTransform
 from mortzoo.inference.compiler.density import MOST_SCALES, Change, Density, is_bounded, starting_point
+from mortzoo.inference.geometry.autoregressions import split_autoregressions
 from mortzoo.inference.geometry.conditioning import Conditioner, centre
-from mortzoo.inference.geometry.layers import Layer, find_layers, only_spreading, parents
+from mortzoo.inference.geometry.correlated_indices import faint_indices, regress_indices, regressed
 from mortzoo.inference.geometry.integrated import Integrated, integrate
+from mortzoo.inference.geometry.layers import Layer, find_layers, only_spreading, parents
+from mortzoo.inference.geometry.loadings import centre_levels, weigh_loadings
 from mortzoo.inference.geometry.mode import NoMode
 from mortzoo.inference.geometry.rescaled import Rescaled, rescale
-from mortzoo.inference.geometry.autoregressions import split_autoregressions
-from mortzoo.inference.geometry.correlated_indices import faint_indices, regress_indices, regressed
-from mortzoo.inference.geometry.loadings import centre_levels, weigh_loadings
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.inference.method import Job
 from mortzoo.models.core import check_size, declare, role
 from mortzoo.models.core.notes import notes, replace_transform
-
 
 #: The most entries of a layer that is conditioned through a matrix, such as a Gaussian process.
 _LONGEST_MIXED = 400
@@ -92,12 +91,16 @@ class Geometry:
     def _held(self, density: Density, conditioned: list[Layer]) -> np.ndarray:
         """The spreads that would lead a climb into a funnel."""
         others = [layer for layer in self.layers if layer not in conditioned]
-        freed = density.mask(self._spreading - parents(self.graph, (s for layer in others for s in layer.spreads)))
+        freed = density.mask(
+            self._spreading - parents(self.graph, (s for layer in others for s in layer.spreads))
+        )
         return (density.scales() | density.mask(self._spreading)) & ~freed
 
     def _conditionable(self, layers: Iterable[Layer]) -> list[Layer]:
         """One that only spreads others is seen too faintly to be measured."""
-        known = (layer for layer in layers if layer.scale is not None and layer.variable not in self._spreading)
+        known = (
+            layer for layer in layers if layer.scale is not None and layer.variable not in self._spreading
+        )
         return [layer for layer in known if layer.entrywise or self._sizes[layer.variable] <= _LONGEST_MIXED]
 
     def _centring(self, conditioned: Collection[Layer]) -> list[Change]:
@@ -123,8 +126,12 @@ class Geometry:
 
     def _free_from_scales(self, conditioned: list[Layer], density: Density) -> int:
         """The spreads of conditioned layers make no funnel any more, so they are whitened like any other variable."""
-        others = parents(self.graph, (s for layer in self.layers if layer not in conditioned for s in layer.spreads))
-        density.locations |= density.mask(parents(self.graph, (s for layer in conditioned for s in layer.spreads)) - others)
+        others = parents(
+            self.graph, (s for layer in self.layers if layer not in conditioned for s in layer.spreads)
+        )
+        density.locations |= density.mask(
+            parents(self.graph, (s for layer in conditioned for s in layer.spreads)) - others
+        )
         return 0
 
     def _declare_scales(self) -> None:

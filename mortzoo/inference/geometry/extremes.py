@@ -9,7 +9,7 @@ from scipy import linalg
 from mortzoo.inference.geometry.mode import needs_mode
 from mortzoo.inference.geometry.rescaled import Rescaled, balanced
 
-_STEPS, _KEPT, _DIFFERENCE, _FLATTEST = 1500, 200, 1e-3, 1e-4
+_STEPS, _KEPT, _DIFFERENCE, _FLATTEST = 1500, 128, 1e-3, 1e-4
 
 
 class Stretched(Rescaled):
@@ -53,5 +53,4 @@ def stretch_extremes(rough: Rescaled, z: np.ndarray) -> Stretched:
     values, vectors = linalg.eigh((small + small.T) / 2)
     values = np.maximum(np.abs(values), _FLATTEST)
     kept = np.argsort(-np.abs(np.log(values)))[:_KEPT]
-    print(np.sort(values[kept])[::8].round(4), np.sort(values[kept])[-3:], flush=True)
     return Stretched(plain, vectors[:, kept].T @ basis, values[kept] ** -0.5)

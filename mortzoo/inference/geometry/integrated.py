@@ -86,7 +86,9 @@ class Integrated:
         force, precision = self._quadratic(scales)
         factor, failed = lapack.dpotrf(precision.T, lower=1, overwrite_a=1)
         mean = lapack.dpotrs(factor, force + self._shift, lower=1)[0]
-        if failed or not np.isfinite(mean).all():  # any rule that depends on the scales alone keeps the sampler exact
+        if (
+            failed or not np.isfinite(mean).all()
+        ):  # any rule that depends on the scales alone keeps the sampler exact
             return Given(scales, np.zeros(self.count), np.eye(self.count, order="F"))
         return Given(scales, mean, factor)
 
@@ -94,7 +96,9 @@ class Integrated:
         """Whether draws of the approximation have nearly equal importance weights."""
         given, noises = self.given(self.proposal[0]), self._rng.standard_normal((20, self.count))
         with np.errstate(all="ignore"):
-            logs = [self(np.concatenate([given.field(own), given.scales]))[0] + own @ own / 2 for own in noises]
+            logs = [
+                self(np.concatenate([given.field(own), given.scales]))[0] + own @ own / 2 for own in noises
+            ]
             return bool(np.std(logs) < 0.7)
 
     @needs_mode()

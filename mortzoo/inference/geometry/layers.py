@@ -98,7 +98,12 @@ def _layer(graph: pm.Model, rv: TensorVariable, varying: set, readers: dict) -> 
         return None
     means = {}
     for mean in graph.free_RVs:
-        if (law := _law(graph, mean)) and varying.isdisjoint(law) and not mean.owner.op.ndim_supp and mean is not rv:
+        if (
+            (law := _law(graph, mean))
+            and varying.isdisjoint(law)
+            and not mean.owner.op.ndim_supp
+            and mean is not rv
+        ):
             reached, exits, _ = _linear_reach(mean, varying, readers, sums=True)
             if exits == [rv.owner] and reached.intersection(rv.owner.inputs) == {location}:
                 means[mean] = law
@@ -123,12 +128,20 @@ def _scalings(
     source = rv
     while True:
         reached, exits, in_place = _linear_reach(source, varying, readers)
-        if len(exits) != 1 or len((node := exits[0]).inputs) != 2 or not set(graph.potentials).isdisjoint(reached):
+        if (
+            len(exits) != 1
+            or len((node := exits[0]).inputs) != 2
+            or not set(graph.potentials).isdisjoint(reached)
+        ):
             return
         own, factor = node.inputs if node.inputs[0] in reached else node.inputs[::-1]
         kind, source = _kind(node), node.outputs[0]
         grown = sum(own.type.broadcastable) > sum(source.type.broadcastable)
-        if kind not in ("Mul", "TrueDiv", "Dot") or (kind == "TrueDiv" and own is not node.inputs[0]) or grown:
+        if (
+            kind not in ("Mul", "TrueDiv", "Dot")
+            or (kind == "TrueDiv" and own is not node.inputs[0])
+            or grown
+        ):
             return
         if not _is_spread(graph, factor, rv, varying):
             return
@@ -145,7 +158,11 @@ def _linear_reach(
     reached, in_place = {source}, True
     while True:
         exits = {node: None for v in reached for node in readers.get(v, ()) if node.outputs[0] not in reached}
-        linear = [node for node in exits if _is_linear(node, reached, varying) or (sums and _kind(node) in ("Add", "Sub"))]
+        linear = [
+            node
+            for node in exits
+            if _is_linear(node, reached, varying) or (sums and _kind(node) in ("Add", "Sub"))
+        ]
         if not linear:
             return reached, list(exits), in_place
         reached.update(node.outputs[0] for node in linear)
@@ -155,7 +172,11 @@ def _linear_reach(
 
 def _is_linear(node: Apply, reached: set, varying: set) -> bool:
     kind, moving = _kind(node), [variable for variable in node.inputs if variable in varying]
-    if kind not in _IN_PLACE | _LINEAR or not reached.issuperset(moving) or getattr(node.op, "mode", "") == "mul":
+    if (
+        kind not in _IN_PLACE | _LINEAR
+        or not reached.issuperset(moving)
+        or getattr(node.op, "mode", "") == "mul"
+    ):
         return False
     return len(moving) == 1 if kind in ("Mul", "Dot") else kind != "TrueDiv" or node.inputs[1] not in varying
 

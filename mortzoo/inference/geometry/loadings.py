@@ -126,7 +126,9 @@ def centre_levels(density: Density) -> int:
             level = level.owner.inputs[0]
         free = level in graph.free_RVs and graph.rvs_to_transforms[level] is None and level.ndim == 1
         if free and terms.rows and level not in ancestors([*terms.rows, *terms.columns]):
-            shift = density.express(sum(row[:, 0] * column.mean() for row, column in zip(terms.rows, terms.columns, strict=True)))
+            shift = density.express(
+                sum(row[:, 0] * column.mean() for row, column in zip(terms.rows, terms.columns, strict=True))
+            )
             density.values[level.name] -= shift - density.at_start(shift)
             break
     return 0

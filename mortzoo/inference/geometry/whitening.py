@@ -131,7 +131,9 @@ def _mode(
         return find_mode(density, x, basis, tolerance)
     except FlatDirection as flat:
         name = next(name for name, place in density.places.items() if flat.coordinate < place.stop)
-        if all(getattr(rv.owner.op, "name", "") not in ("flat", "half_flat") for rv in density.graph.free_RVs):
+        if all(
+            getattr(rv.owner.op, "name", "") not in ("flat", "half_flat") for rv in density.graph.free_RVs
+        ):
             raise NoMode(f"the density has no curvature along {name}") from None
         raise InputError(
             f"Neither the data nor the priors pin down {name}, so there is no posterior. Give it a proper prior."

@@ -52,6 +52,12 @@ class Run:
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.posterior, self.divergences, self.cores)
 
+    @property
+    def efficiency(self) -> float:
+        """The share of the draws that are effective, for the worst parameter."""
+        ess = np.fmin(self.diagnostics.ess_bulk_min, self.diagnostics.ess_tail_min)
+        return float(ess / (self.trace.sizes["chain"] * self.trace.sizes["draw"] * self.stride))
+
     def estimate(self, settings: dict[str, Any], priors: dict[str, Any] | None = None) -> Estimate:
         stats = self.trace[[name for name, array in self.trace.items() if array.ndim == 2]]
         labelled = stats.assign_coords(chain=self.posterior.chain, draw=self.posterior.draw)
@@ -70,12 +76,12 @@ def run_until_converged(
     most_kept: int | None = None,
     retune: bool = False,
     label: str = "Sampling",
-    least_ess: float = 0,
+    least_efficiency: float = 0,
 ) -> Run:
     """Stop at the standard, at a divergence, at `most_draws`, or once it is hopeless. `job.draws` is never doubled.
 
     A run with `most_kept` draws is thinned before it grows. `retune` gives every leg the warm-up of the first.
-    A first leg with fewer than `least_ess` effective draws is not worth doubling.
+    A run whose `efficiency` is below the least is not worth doubling.
     """
     draws, warm_up, stride, before, places = job.first_draws, tune, 1, list[xr.Dataset](), list(starts)
     while True:
@@ -87,7 +93,7 @@ def run_until_converged(
         run, made = Run(trace, places, stride, to_posterior, job.cores), stride * trace.sizes["draw"]
         if job.draws or made >= most_draws or run.divergences or run.diagnostics.converged:
             return run
-        if not before and run.diagnostics.ess_bulk_min < least_ess:
+        if run.efficiency < least_efficiency:
             return run
         if before and made * _HOPELESS_REACH >= most_draws and run.diagnostics.rhat_max > _HOPELESS_RHAT:
             return run

@@ -3,25 +3,28 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from mortzoo.inference.geometry.coordinates import Coordinates, Geometry, chain_starts
+from mortzoo.inference.geometry.extremes import stretch_extremes
 from mortzoo.inference.geometry.mode import NoMode
-from mortzoo.inference.geometry.whitening import MOST_DENSE
 from mortzoo.inference.method import NUTS_TARGETS, Job
-from mortzoo.inference.samplers.convergence import Run, run_until_converged
+from mortzoo.inference.samplers.convergence import Leg, Run, run_until_converged
 from mortzoo.inference.samplers.integrated_chain import integrated_chain, piloted
 from mortzoo.inference.samplers.nuts_chain import LOW_RANK, Budget, Stalled, nuts_chain
+from mortzoo.models.core.notes import notes
 
-_MAX_DRAWS = 8000
-#: Past this many parameters, whitening takes longer than a whole run in low rank usually does.
+_MAX_DRAWS, _KEPT_OF_LARGE = 8000, 2000
+#: Past this many parameters, a dense matrix costs more than it saves.
 _QUICK_TO_WHITEN = 1500
 _QUICK_TO_FACTORISE = 450
 _WATCHED_DRAWS, _LONGEST_TREE = 200, 1024
 #: Smaller steps cure a few divergences. More than this share of the draws call for other coordinates.
 _CURABLE = 0.02
-#: A share of effective draws below which doubling a run is no cure.
-_LEAST_EFFICIENCY = 0.015
+#: Shares of effective draws below which doubling a run is no cure, and below which another gear is likely quicker.
+_HOPELESS, _UNPROMISING = 0.008, 0.04
 
 
 @dataclass(frozen=True)
@@ -34,9 +37,17 @@ class Gear:
     chain: Callable[..., Any] = nuts_chain
 
 
+def _partly_whitened(geometry: Geometry) -> Coordinates:
+    """A short chain finds a typical point at which to measure the curvature."""
+    rough, leg = geometry.as_written(), Leg(np.random.SeedSequence(0), 150, 50, 1)
+    pilot, _ = nuts_chain(rough, {"maxdepth": 6}, (np.zeros(rough.size), None), leg, lambda done: None)
+    return stretch_extremes(rough, pilot.z.values)
+
+
 GEARS = {
     "whitened": Gear(Geometry.whitened, {}, 300, 48),
     "integrated": Gear(lambda geometry: piloted(geometry.integrated()), {}, 150, 48, integrated_chain),
+    "partly_whitened": Gear(_partly_whitened, {}, 300, 256),
     "conditioned_low_rank": Gear(Geometry.conditioned, LOW_RANK, 500, 192),
     "low_rank": Gear(Geometry.as_written, LOW_RANK, 500, 256),
 }
@@ -48,6 +59,7 @@ class Attempt:
     coordinates: Coordinates
     target: float
     run: Run
+    number: int
 
     @property
     def divergent_share(self) -> float:
@@ -56,34 +68,44 @@ class Attempt:
     @property
     def badness(self) -> tuple:
         verdict = self.run.diagnostics
-        return not verdict.converged, round(max(verdict.rhat_max - 1.01, 0) / 0.03), self.divergent_share
+        disagreement = np.round(np.nan_to_num(max(verdict.rhat_max - 1.01, 0), nan=np.inf) / 0.03)
+        return not verdict.converged, disagreement, self.divergent_share, -self.run.efficiency
 
 
 class Gearbox:
-    """Tries gears and acceptance targets until a run meets the standard, and keeps a record of those that did not."""
+    """Puts each gear on trial until one meets the standard. If none does, the most promising gets a full run."""
 
     def __init__(self, job: Job, geometry: Geometry, target: float | None, gear: str | None) -> None:
         self._job, self._geometry, self._chosen = job, geometry, gear
         self._targets = NUTS_TARGETS if target is None else (target,)
-        self._attempts: list[Attempt] = []
+        self._large = geometry.size > _QUICK_TO_WHITEN
+        self._best: Attempt | None = None
+        self._divergences: list[int] = []
         self._left: dict[str, str] = {}
 
     def best_attempt(self) -> Attempt:
-        stalled = []
-        for name, coordinates, last in self._gears():
-            if self._drive(name, coordinates, None if last and not stalled else GEARS[name].patience):
-                return self._attempts[-1]
-            stalled += [(name, coordinates)] * all(attempt.gear != name for attempt in self._attempts)
-        # Long trajectories are slow, but may be all that is left.
-        for name, coordinates in stalled:
-            if any(attempt.badness[1] == 0 for attempt in self._attempts):
-                break
-            if self._drive(name, coordinates, None if name == stalled[-1][0] else 3 * GEARS[name].patience):
-                return self._attempts[-1]
-        best = min(self._attempts, key=lambda attempt: attempt.badness)
-        if best.divergent_share > _CURABLE and best.target == self._targets[0]:
-            self._take_smaller_steps(best)
-        return min(self._attempts, key=lambda attempt: attempt.badness)
+        if self._chosen:
+            attempt = self._drive(
+                self._chosen, GEARS[self._chosen].coordinates(self._geometry), None, _HOPELESS
+            )
+            return attempt if attempt and self._serves(attempt) else cast(Attempt, self._best)
+        bar, stalled = _HOPELESS if self._large else _UNPROMISING, []
+        for name, coordinates in self._gears():
+            if (attempt := self._drive(name, coordinates, GEARS[name].patience, bar)) is None:
+                stalled.append((name, coordinates))
+            elif self._serves(attempt):
+                return attempt
+        # Long trajectories are slow, but may be all that is left. The last gear assumes least.
+        if stalled and (self._best is None or self._best.badness[1] > 1):
+            attempt = self._drive(*stalled[-1], None, _HOPELESS)
+            if attempt and self._serves(attempt):
+                return attempt
+        best = cast(Attempt, self._best)
+        if (best.gear, best.coordinates) not in stalled and _HOPELESS <= best.run.efficiency < bar:
+            self._drive(best.gear, best.coordinates, None, _HOPELESS)
+        elif best.divergent_share > _CURABLE and best.target == self._targets[0]:
+            self._take_smaller_steps(best, _HOPELESS)
+        return cast(Attempt, self._best)
 
     def settings(self, kept: Attempt) -> dict[str, Any]:
         return {
@@ -91,65 +113,72 @@ class Gearbox:
             "gears_left": {name: reason for name, reason in self._left.items() if name != kept.gear},
             "tune": self._job.tune or GEARS[kept.gear].tune,
             "target_accept": kept.target,
-            "divergences_in_discarded_runs": [own.run.divergences for own in self._attempts if own is not kept],
+            "divergences_in_discarded_runs": [n for i, n in enumerate(self._divergences) if i != kept.number],
         }
 
     def _order(self) -> list[str]:
-        size, names = self._geometry.size, list(GEARS)
-        if size > _QUICK_TO_WHITEN:
-            return ["low_rank", "whitened"][: 1 + (size <= MOST_DENSE)]
-        if size <= _QUICK_TO_FACTORISE and self._geometry.has_faint_indices():
-            names[:2] = names[1::-1]
-        return names
+        geometry = self._geometry
+        if self._large:
+            return ["partly_whitened", "low_rank"]
+        if notes(geometry.graph).correlated is None:
+            return ["whitened", "conditioned_low_rank", "integrated", "low_rank"]
+        faint = geometry.size <= _QUICK_TO_FACTORISE and geometry.has_faint_indices()
+        return [*["whitened", "integrated"][:: -1 if faint else 1], "conditioned_low_rank", "low_rank"]
 
-    def _gears(self) -> Iterator[tuple[str, Coordinates, bool]]:
-        """Each gear that can be built, with its coordinates, and whether it is the last."""
-        names = self._order()
-        for name in [self._chosen] if self._chosen else names:
-            if name in self._left:
-                continue
+    def _gears(self) -> Iterator[tuple[str, Coordinates]]:
+        """Each gear that can be built, with its coordinates."""
+        for name in self._order():
             try:
                 coordinates = GEARS[name].coordinates(self._geometry)
-                if name == names[0] == "whitened" and not self._chosen and not coordinates.is_near_normal():
-                    self._left["integrated"] = "it needs a mode too"
+                if name == "whitened" and not coordinates.is_near_normal():
                     raise NoMode("the curvature at the mode does not hold around it")
             except NoMode as error:
-                if self._chosen:
-                    raise
                 self._left[name] = error.args[0]
             else:
-                yield name, coordinates, name in (self._chosen, "low_rank" if names[-1] == name else None)
+                yield name, coordinates
 
-    def _drive(self, name: str, coordinates: Coordinates, patience: int | None) -> bool:
-        """Whether this gear gave a run that no other need replace."""
-        attempt = self._attempt(name, coordinates, self._targets[0], patience)
-        if attempt and attempt.divergent_share <= _CURABLE:
-            attempt = self._take_smaller_steps(attempt)
-        if attempt is None:
-            self._left[name] = f"warm-up took over {patience} gradients a draw"
-            return False
-        verdict, job = attempt.run.diagnostics, self._job
-        self._left[name] = f"R-hat was {verdict.rhat_max:.3f}, with {verdict.divergences} divergences"
-        # A length or a target that was asked for may be all that stands in the way.
-        mixes = verdict.ess_bulk_min > _LEAST_EFFICIENCY * attempt.run.trace.diverging.size
+    def _serves(self, attempt: Attempt) -> bool:
+        """Whether no other run need replace it. A length or a target that was asked for may be all that it lacks."""
+        job = self._job
         sound = attempt.divergent_share <= (_CURABLE if len(self._targets) == 1 else 0)
         too_short = job.first_draws < 100 or (job.tune or 100) < 100
-        return verdict.converged or too_short or bool(job.draws and mixes and sound)
+        as_asked = (
+            bool(job.draws or len(self._targets) == 1) and sound and attempt.run.efficiency > _UNPROMISING
+        )
+        return attempt.run.diagnostics.converged or too_short or as_asked
 
-    def _take_smaller_steps(self, attempt: Attempt) -> Attempt:
+    def _drive(self, name: str, coordinates: Coordinates, patience: int | None, bar: float) -> Attempt | None:
+        """A gear's last attempt, or None if it stalled. One whose efficiency is below the `bar` is not pursued."""
+        attempt = self._attempt(name, coordinates, self._targets[0], patience, bar)
+        if attempt is None:
+            self._left[name] = f"warm-up took over {patience} gradients a draw"
+            return None
+        if patience is None or (attempt.divergent_share <= _CURABLE and not attempt.run.efficiency < bar):
+            attempt = self._take_smaller_steps(attempt, bar)
+        verdict = attempt.run.diagnostics
+        self._left[name] = f"R-hat was {verdict.rhat_max:.3f}, with {verdict.divergences} divergences"
+        return attempt
+
+    def _take_smaller_steps(self, attempt: Attempt, bar: float) -> Attempt:
         for target in self._targets[1:]:
             if not (before := attempt.divergent_share):
                 break
-            attempt = self._attempt(attempt.gear, attempt.coordinates, target, _LONGEST_TREE // 2) or attempt
+            attempt = (
+                self._attempt(attempt.gear, attempt.coordinates, target, _LONGEST_TREE // 2, bar) or attempt
+            )
             if attempt.target != target or attempt.divergent_share > max(0.7 * before, _CURABLE / 4):
                 break  # they are no help, as against a wall
         return attempt
 
-    def _attempt(self, name: str, coordinates: Coordinates, target: float, patience: int | None) -> Attempt | None:
+    def _attempt(
+        self, name: str, coordinates: Coordinates, target: float, patience: int | None, bar: float
+    ) -> Attempt | None:
         job, gear = self._job, GEARS[name]
         cautious = 1 if target < 0.9 or target != self._targets[0] else 3
         budget = Budget(_WATCHED_DRAWS, _WATCHED_DRAWS * patience * cautious) if patience else None
-        again = "Sampling again with smaller steps" if target != self._targets[0] else "Sampling in another gear"
+        again = (
+            "Sampling again with smaller steps" if target != self._targets[0] else "Sampling in another gear"
+        )
         try:
             run = run_until_converged(
                 job,
@@ -158,11 +187,16 @@ class Gearbox:
                 coordinates.posterior,
                 tune=job.tune or gear.tune,
                 most_draws=_MAX_DRAWS,
+                most_kept=_KEPT_OF_LARGE if self._large else None,
                 retune=True,
-                label=again if self._attempts or self._left else "Sampling",
-                least_ess=_LEAST_EFFICIENCY * job.chains * job.first_draws,
+                label=again if self._best or self._left else "Sampling",
+                least_efficiency=bar,
             )
         except Stalled:
             return None
-        self._attempts.append(Attempt(name, coordinates, target, run))
-        return self._attempts[-1]
+        attempt = Attempt(name, coordinates, target, run, len(self._divergences))
+        self._divergences.append(run.divergences)
+        # Only the best is kept, since the draws of a large model fill much of the memory.
+        if self._best is None or attempt.badness < self._best.badness:
+            self._best = attempt
+        return attempt

@@ -102,7 +102,7 @@ def integrated_chain(
                 rate = 2 / (draw + 10) ** 0.6
                 step = np.clip(step * np.exp(rate * (acceptance - options["target_accept"])), 0.01, 3)
                 boldness = min(boldness * np.exp(rate * (moved - _SCALE_ACCEPTANCE)), 1)
-            else:
+            else:  # no model that suits this gear is large enough to be thinned
                 rows.append((walker.point, error > _DIVERGENT, walker.logp, step, steps, acceptance, moved))
             spent += steps
             if budget and draw < budget.draws and spent > budget.gradients:

@@ -81,14 +81,14 @@ def nuts_chain(
     # A blocking call would swallow Ctrl-C and return a part of the chain.
     sampler = nutpie.sample(
         model,
-        draws=leg.draws,
+        draws=leg.draws * leg.stride,
         tune=leg.tune,
         chains=1,
         cores=1,
         seed=int(leg.seed.generate_state(1)[0]),
         return_raw_trace=True,  # nutpie's own conversion would take a fifth of a short chain
         progress_bar=False,
-        progress_callback=lambda chains: report(chains[0].finished_draws),
+        progress_callback=lambda chains: report(chains[0].finished_draws // leg.stride),
         blocking=False,
         # Each step follows a standard normal exactly, so only what the coordinates miss limits its length.
         exact_normal_trajectory=True,
@@ -107,7 +107,9 @@ def nuts_chain(
             sampler.cancel()
         raise
     [points], [stats] = result.get_arrow_trace()
-    z = pa.array(points.column("z")).flatten().to_numpy().reshape(leg.tune + leg.draws, -1)
+    z = pa.array(points.column("z")).flatten().to_numpy().reshape(-1, density.size)
     columns = {ours: ("draw", np.asarray(pa.array(stats.column(theirs)))) for ours, theirs in _STATS.items()}
     trace = xr.Dataset({"z": (("draw", "coordinate"), z), **columns})
-    return trace.isel(draw=slice(leg.tune, None)), (z[-1].copy(), None)
+    kept = trace.isel(draw=slice(leg.tune + leg.stride - 1, None, leg.stride))
+    diverging = trace.diverging.values[leg.tune :].reshape(-1, leg.stride).any(axis=1)
+    return kept.assign(diverging=("draw", diverging)), (z[-1].copy(), None)

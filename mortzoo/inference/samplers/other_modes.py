@@ -1,7 +1,8 @@
 """Look for a mode that the chains never visited. Chains that all start beside one mode agree whatever they miss."""
 
-from collections.abc import Iterator
+import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -20,11 +21,14 @@ from mortzoo.models.core.evaluation import NUMPY_MODE
 
 #: A mode with less of the probability than this is not reported.
 NEGLIGIBLE = 0.01
-_CLIMBS, _STEPS, _MOST_DRAWS, _MOST_WEIGHED, _MOST_DENSE = 4, 150, 1000, 4, 1500
+_CLIMBS, _STEPS, _MOST_SCOUTS = 4, 150, 3
+_MOST_DRAWS, _MOST_LINES, _MOST_DENSE = 1000, 200, 1500
+_WIDE_STEP = 500  # times the usual difference, so that a kink does not pass for a sharp peak
+_ROUGHNESS = 12  # the log of the mass that a mode may seem to lack at another mode's spreads
 #: Distances in posterior sds. At this ratio, some fall between the valley and the peak of any mode of a like width.
 _DISTANCES = 2.5 * 1.4 ** np.arange(18)
 #: Laws of several peaks, or with tails so heavy that data far from their centre make a second one.
-_PEAKED = ("Mixture", "Custom", "StudentT", "Cauchy", "Interpolated")
+_PEAKED = re.compile("Mixture|Custom|StudentT|Cauchy|Interpolated")
 
 
 @dataclass(frozen=True)
@@ -38,76 +42,113 @@ class OtherMode:
     message: str
 
 
+class _Peak(NamedTuple):
+    point: np.ndarray
+    height: float
+
+
+class _Sampled:
+    """A density in units of its draws' sds about their mean. Climbs hold the spreads, whose peak lies in a funnel."""
+
+    def __init__(self, density: Coordinates, z: np.ndarray) -> None:
+        self.density, self.mean, self.sd, self.free = density, z.mean(axis=0), z.std(axis=0), ~density.spreads
+        self.draws = self.standardised(z)
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, gradient = self.density(self.mean + self.sd * point)
+        return logp, gradient * self.sd
+
+    def standardised(self, z: np.ndarray) -> np.ndarray:
+        return (z - self.mean) / self.sd
+
+    def peak(self, start: np.ndarray) -> _Peak:
+        return _Peak(*climb(self, start, self.free, _STEPS))
+
+    def beyond(self, points: np.ndarray, peak: _Peak) -> np.ndarray:
+        """Whether points lie further towards a peak than any draw."""
+        return points @ peak.point > np.max(self.draws @ peak.point)
+
+    def log_mass(self, peak: _Peak) -> float:
+        if peak.point.size > _MOST_DENSE:
+            return peak.height
+        axes = _WIDE_STEP * np.eye(peak.point.size)[self.free]
+        values = linalg.eigvalsh(curvature(self, peak.point, axes)[2]) / _WIDE_STEP**2
+        return peak.height - np.log(np.maximum(np.abs(values), 0.01)).sum() / 2
+
+    def scout(self, peak: _Peak, seed: np.random.SeedSequence) -> xr.Dataset | None:
+        """A short chain from a peak, if it stays there."""
+        nudge = 0.01 * np.random.default_rng(seed).standard_normal(peak.point.size)
+        start = self.mean + self.sd * (peak.point + nudge)
+        if not np.isfinite(self.density(start)[0]):
+            return None
+        options, leg = LOW_RANK | {"maxdepth": 7}, Leg(seed, 150, 100, 1)
+        trace, _ = nuts_chain(self.density, options, (start, None), leg, lambda done: None)
+        return trace if self.beyond(self.standardised(trace.z.values), peak).mean() > 0.9 else None
+
+    def in_graph(self, peak: _Peak) -> np.ndarray:
+        return self.density.unwhiten(self.mean + self.sd * peak.point)
+
+
 def other_mode(density: Coordinates, run: Run, seed: np.random.SeedSequence) -> OtherMode | None:
     """The weightiest mode found outside the draws, if a chain that starts there stays there."""
     z = run.trace.z.values.reshape(-1, density.size)
-    mean, sd, free = z.mean(axis=0), z.std(axis=0), ~density.spreads
-    if len(z) < 200 or not sd.all():
+    if len(z) < 200 or not z.std(axis=0).all():
         return None
-
-    def standard(point: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, gradient = density(mean + sd * point)
-        return logp, gradient * sd
-
-    def beyond(points: np.ndarray, peak: np.ndarray) -> np.ndarray:
-        return points @ peak > np.max(z @ (peak / sd)) - mean @ (peak / sd)
-
-    lowest, rng = float(run.trace.lp.mean()) - 15, np.random.default_rng(seed)
-    sample = z[:: 1 + len(z) // _MOST_DRAWS]
-    starts = [*_past_valleys(density, sample), *(np.where(free, own, mean) for own in _from_priors(density, rng))]
-    peaks = [climb(standard, (start - mean) / sd, free, _STEPS) for start in starts]
-    peaks = sorted((own for own in peaks if own[1] > lowest and beyond(own[0], own[0])), key=lambda own: -own[1])
-    if not peaks:
+    seen, lowest = _Sampled(density, z), float(run.trace.lp.mean()) - 15
+    from_priors = np.where(seen.free, _from_priors(density, np.random.default_rng(seed)), seen.mean)
+    starts = [*_past_valleys(density, z[:: 1 + len(z) // _MOST_DRAWS]), *from_priors]
+    peaks = (seen.peak(seen.standardised(start)) for start in starts)
+    others = [peak for peak in peaks if peak.height > lowest and seen.beyond(peak.point, peak)]
+    if not others:
         return None
-
-    def log_mass(peak: np.ndarray, height: float) -> float:
-        if peak.size > _MOST_DENSE:
-            return height
-        hessian = curvature(standard, peak, 500 * np.eye(peak.size))[2] / 500**2  # wide steps, for a kink's sake
-        return height - np.log(np.maximum(np.abs(linalg.eigvalsh(hessian)), 0.01)).sum() / 2
-
-    # From a draw, since the mean of draws from several modes may lie in a valley.
-    main = climb(standard, (z[np.argmin((((z - mean) / sd)[:, ~free] ** 2).sum(axis=1))] - mean) / sd, free, _STEPS)
-    main = max(main, climb(standard, np.zeros(density.size), free, _STEPS), key=lambda own: own[1])
-    base = log_mass(*main)
-    weighed = [(float(special.expit(log_mass(*own) - base)), *own) for own in peaks[:_MOST_WEIGHED]]
-    for share, peak, height in sorted(weighed, key=lambda own: -own[0])[:2]:
-        if not share > NEGLIGIBLE:
-            break
-        start = mean + sd * (peak + 0.01 * rng.standard_normal(peak.size))
-        if not np.isfinite(density(start)[0]):
+    # From a draw too, since the mean of draws from several modes may lie in a valley.
+    nearest = seen.free * seen.draws[np.argmin((seen.draws**2).sum(axis=1))]
+    main = max(seen.peak(nearest), seen.peak(np.zeros(density.size)), key=lambda peak: peak.height)
+    base = seen.log_mass(main)
+    for peak in sorted(others, key=lambda peak: -peak.height)[:_MOST_SCOUTS]:
+        if seen.log_mass(peak) < base - _ROUGHNESS or (scout := seen.scout(peak, seed.spawn(1)[0])) is None:
             continue
-        leg = Leg(seed.spawn(1)[0], 150, 100, 1)
-        scout, _ = nuts_chain(density, LOW_RANK | {"maxdepth": 7}, (start, None), leg, lambda done: None)
-        if beyond((scout.z.values - mean) / sd, peak).mean() > 0.9:
-            here, there = (density.unwhiten(mean + sd * own) for own in (main[0], peak))
-            rates = [density.density.evaluate([density.density.graph["rate"]], x)[0].copy() for x in (here, there)]
-            mirrors = abs(height - main[1]) < 0.02 and np.allclose(*rates, rtol=2e-4, atol=0, equal_nan=True)
-            where = _difference(density.density.graph, run.posterior, density.posterior(scout.expand_dims("chain")))
-            return OtherMode(density.density.unchanged(there), share, mirrors, _message(where, share, mirrors))
+        # It is weighed at the spreads that it favours itself.
+        own = seen.peak(seen.standardised(scout.z.values.mean(axis=0)))
+        if (share := float(special.expit(seen.log_mass(own) - base))) > NEGLIGIBLE:
+            plain, graph = density.density, density.density.graph
+            rates = [plain.evaluate([graph["rate"]], seen.in_graph(at))[0].copy() for at in (main, peak)]
+            mirrors = abs(peak.height - main.height) < 0.02 and np.allclose(*rates, 2e-4, 0, equal_nan=True)
+            where = _difference(graph, run.posterior, density.posterior(scout.expand_dims("chain")))
+            return OtherMode(
+                plain.unchanged(seen.in_graph(own)), share, mirrors, _message(where, share, mirrors)
+            )
     return None
 
 
-def _past_valleys(density: Coordinates, z: np.ndarray) -> Iterator[np.ndarray]:
+def _past_valleys(density: Coordinates, z: np.ndarray) -> list[np.ndarray]:
     """Move each hyperparameter far out, with the rest following as in the draws, to where the density rises again."""
     graph, places = density.density.graph, density.density.places
     suspect = [
         rv
         for rv in graph.free_RVs
-        if places[rv.name].stop - places[rv.name].start <= 3 or any(law in type(rv.owner.op).__name__ for law in _PEAKED)
+        if places[rv.name].stop - places[rv.name].start <= 3 or _PEAKED.search(type(rv.owner.op).__name__)
     ]
-    mean, sd, x = z.mean(axis=0), z.std(axis=0), density.unwhiten(z)[:, density.density.mask(suspect)][:, :200]
+    mean, sd = z.mean(axis=0), z.std(axis=0)
+    x = density.unwhiten(z)[:, density.density.mask(suspect)][:, :_MOST_LINES]
     correlations = ((x - x.mean(axis=0)) / x.std(axis=0)).T @ ((z - mean) / sd) / len(z)
-    found = []
-    for line in sd * np.where(np.abs(correlations) > 3 / np.sqrt(len(z)), correlations, 0):
-        for step in (line, -line):
-            seen = [(logp, gradient @ step) for logp, gradient in (density(mean + t * step) for t in _DISTANCES)]
-            rising = [(logp, t) for t, (logp, slope) in zip(_DISTANCES, seen, strict=True) if slope > 0 and np.isfinite(logp)]
-            if rising:
-                around = max(rising)[1] * np.linspace(1, 1.4, 12)
-                found.append(max(((np.nan_to_num(density(mean + t * step)[0], nan=-np.inf), t, step) for t in around), key=lambda own: own[0]))
-    for _, distance, step in sorted(found, key=lambda own: -own[0])[:_CLIMBS]:
-        yield mean + distance * step
+    lines = sd * np.where(np.abs(correlations) > 3 / np.sqrt(len(z)), correlations, 0)
+    found = [top for line in lines for sign in (1, -1) if (top := _top_along(density, mean, sign * line))]
+    return [top.point for top in sorted(found, key=lambda top: -top.height)[:_CLIMBS]]
+
+
+def _top_along(density: Coordinates, mean: np.ndarray, step: np.ndarray) -> _Peak | None:
+    """The highest point past a valley on one line, if the density ever rises along it."""
+    rising = []
+    for distance in _DISTANCES:
+        logp, gradient = density(mean + distance * step)
+        if np.isfinite(logp) and gradient @ step > 0:
+            rising.append((logp, distance))
+    if not rising:
+        return None
+    points = mean + max(rising)[1] * np.linspace(1, 1.4, 12)[:, None] * step
+    heights = [density(point)[0] for point in points]
+    return _Peak(points[np.nanargmax(heights)], np.nanmax(heights))
 
 
 def _from_priors(density: Coordinates, rng: np.random.Generator) -> np.ndarray:
@@ -131,9 +172,13 @@ def _difference(graph: pm.Model, here: xr.Dataset, there: xr.Dataset) -> str:
     """The parameter that tells two sets of draws furthest apart."""
     found = []
     for name, own in here.items():
-        ours, theirs = (draws.values.reshape(draws.shape[0] * draws.shape[1], -1) for draws in (own, there[name]))
+        ours, theirs = (
+            draws.values.reshape(draws.shape[0] * draws.shape[1], -1) for draws in (own, there[name])
+        )
         means = ours.mean(axis=0), theirs.mean(axis=0)
-        gaps = np.nan_to_num(np.abs(means[0] - means[1]) / np.sqrt(ours.var(axis=0) + theirs.var(axis=0)), posinf=0)
+        gaps = np.nan_to_num(
+            np.abs(means[0] - means[1]) / np.sqrt(ours.var(axis=0) + theirs.var(axis=0)), posinf=0
+        )
         at = int(gaps.argmax())
         text = f"{entry_names(own)[at]} is near {means[1][at]:.3g} and not {means[0][at]:.3g}"
         found.append((gaps[at] / (2 if parameter_behind(graph, str(name)) else 1), text))

@@ -17,7 +17,12 @@ from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models.components import age_terms
 from mortzoo.models.components.cohorts import cohort_effects, middle_ages
 from mortzoo.models.components.period_model import PeriodModel
-from mortzoo.models.components.typical_priors import COHORT_RHO_PRIOR, LEVEL_PRIOR, LOADING_PRIOR, index_priors
+from mortzoo.models.components.typical_priors import (
+    COHORT_RHO_PRIOR,
+    LEVEL_PRIOR,
+    LOADING_PRIOR,
+    index_priors,
+)
 
 #: How a series bears on each age: a number, a function of the array of ages, or "free" to estimate it.
 Loading = float | Callable[[np.ndarray], Any] | str

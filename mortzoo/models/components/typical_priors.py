@@ -24,7 +24,9 @@ CORRELATION_PRIOR = Prior("CorrelationBeta", alpha=2, beta=2)
 COHORT_RHO_PRIOR = Prior("CorrelationBeta", alpha=8, beta=1)
 
 
-def index_priors(loadings: Sequence[Callable[[xr.Dataset], np.ndarray]], later_drift: float = 0.01) -> dict[str, Prior]:
+def index_priors(
+    loadings: Sequence[Callable[[xr.Dataset], np.ndarray]], later_drift: float = 0.01
+) -> dict[str, Prior]:
     """Priors for indices with these loadings.
 
     The first moves a typical log rate by −1% ± 2% a year, with noise of about 4%. The rest have noise of
