@@ -1,6 +1,6 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-BENCHMARKS := lee_carter gradient scaling zoo gibbs arg classical loss reading
+BENCHMARKS := lee_carter gradient scaling zoo any_graph small_populations many_groups gibbs arg classical loss reading
 
 .PHONY: demo test lint reproduce calibrate convergence bench notebooks
 

@@ -6,8 +6,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 
 import mortzoo as mz
+from mortzoo.inference.samplers.gears import GEARS
 from mortzoo.models.registry import zoo
 from mortzoo.ppc.calibration.ranks import LEVEL, RANKS, _tails, calibrate
 from scripts.examples import BOOK, CAUSES, POPULATION, TABLE, example
@@ -23,9 +25,18 @@ FACTORS = ("theta", "theta_rest")
 GAMMA = CONJUGATE | dict.fromkeys(FACTORS, mz.Prior("Gamma", alpha=10, beta=10))
 LOGNORMAL = CONJUGATE | {f"{name}_sigma": mz.Prior("Uniform", lower=0, upper=0.4) for name in FACTORS}
 
-#: A model's name in the zoo and any variant -> the model, its data, its reference and its samplers.
+
+def local_scales(name, dims):
+    """A non-centred prior with a scale for each age, which the sampler conditions."""
+    spread = pm.LogNormal("spread", -1.5, 0.5) * pm.LogNormal("local", 0, 0.5, dims=dims)
+    return -3 + spread * pm.Normal("z", dims=dims)
+
+
+#: A model's name in the zoo and any variant -> the model, its data, its reference and its samplers, with any gear.
 SPECIAL = {
-    "lee-carter": (mz.LeeCarter(), POPULATION, None, ["nuts"]),
+    "lee-carter": (mz.LeeCarter(), POPULATION, None, ["nuts", *(f"nuts {gear}" for gear in [*GEARS][1:])]),
+    "lee-carter local scales": (mz.LeeCarter(priors={"alpha": local_scales}), POPULATION, None, ["nuts"]),
+    "cbd": (mz.CBD(), POPULATION, None, ["nuts", "nuts whitened"]),
     "lee-carter poisson": (mz.LeeCarter(likelihood="poisson", priors=CONJUGATE), POPULATION, None, ["gibbs"]),
     "joint-portfolio gamma": (mz.JointPortfolio(priors=GAMMA), BOOK, POPULATION, ["nuts", "gibbs"]),
     "joint-portfolio lognormal": (
@@ -59,7 +70,8 @@ def cases() -> dict[str, tuple]:
 
 def settings(name: str, method: str) -> dict:
     """One short chain, of which every tenth draw or so is ranked."""
-    short = {"method": method, "chains": 1, "draws": 190}
+    method, _, gear = method.partition(" ")
+    short = {"method": method, "chains": 1, "draws": 190} | ({"gear": gear} if gear else {})
     if method == "nuts":
         # A target of its own keeps a run with divergences, which is the harder test.
         return short | {"tune": 150, "target_accept": 0.92}

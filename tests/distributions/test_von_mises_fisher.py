@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import mortzoo as mz
 from mortzoo.distributions.bessel import log_scaled_bessel
-from mortzoo.distributions.sphere import PolarTransform
+from mortzoo.distributions.sphere import HemisphereTransform, PolarTransform
 from mortzoo.models.core.evaluation import numpy_function
 from tests.support import numerical_gradient
 
@@ -105,8 +105,9 @@ def test_parameters_broadcast():
 
 @pytest.mark.parametrize("centre", [[1, 0], [-1, 0, 0], [1, 1, 1, 1, 1], [0, -2, 1]])
 @pytest.mark.parametrize("polar", [False, True])
-def test_transform_inverts_and_has_the_jacobian_of_its_map(centre, polar):
-    transform = PolarTransform(mz.SphereTransform(centre)) if polar else mz.SphereTransform(centre)
+@pytest.mark.parametrize("chart", [mz.SphereTransform, HemisphereTransform])
+def test_transform_inverts_and_has_the_jacobian_of_its_map(centre, polar, chart):
+    transform = PolarTransform(chart(centre)) if polar else chart(centre)
     free = pt.dvector()
     point = transform.backward(free)
     function = numpy_function([free], [point, transform.forward(point), transform.log_jac_det(free)])

@@ -5,6 +5,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.tensor.elemwise import Elemwise
 
+from mortzoo.inference.compiler import foreign
 from mortzoo.inference.compiler.gradient import gradient_program
 from mortzoo.inference.compiler.tape_layout import Program
 from mortzoo.kernels.tape import FORMULAS
@@ -55,8 +56,16 @@ GRAPHS = {
     "powers": lambda x: sum(((1 + x**2) ** power).sum() for power in (2, 0.5, -0.5, -1, -2, 1.7)),
     "a guarded branch": lambda x: pt.switch(x > 0, pt.sqrt(x), x**2).sum(),
     "a guarded branch, deeper": lambda x: pt.switch(x > 0, 1 - pt.exp(-(pt.log(x) ** 2)), x).sum(),
+    "matrices": lambda x: pt.linalg.cholesky(pt.outer(x[:3], x[:3]) + np.eye(3))[2, 1] + pt.sin(x) @ x,
+    "stacks of products": lambda x: pt.sqr(x.reshape((2, 3, 2)) @ x[:6].reshape((2, 3))).sum(),
+    "triangular solves": lambda x: sum(
+        pt.sqr(pt.linalg.solve_triangular(x[:9].reshape((3, 3)) + 4 * np.eye(3), right, lower=lower)).sum()
+        for lower, right in ((True, x[9:]), (False, x[6:].reshape((3, 2))))
+    ),
+    "products along an axis": lambda x: x.reshape((3, 4)).prod(axis=1).sum() + x[:2].prod(),
+    "a sum of many terms": lambda x: pt.add(*(pt.sin(n * x[n % 12]) for n in range(40))),
     "ops the tape lacks": lambda x: (
-        pt.linalg.cholesky(pt.outer(x[:3], x[:3]) + np.eye(3))[2, 1] + pt.sin(x) @ x
+        pt.linalg.det(pt.outer(x[:3], x[3:6]) + np.eye(3)) + pt.arctan2(x[7], x[8])
     ),
     "an index that varies": lambda x: pt.sqr(x[pt.argmax(x)]),
     "softmax": lambda x: pt.special.log_softmax(x.reshape((3, 4)), axis=1)[1, 2] + pt.logsumexp(x),
@@ -84,3 +93,11 @@ def test_graphs_that_differ_only_in_constants_keep_their_own():
         x = pt.tensor(shape=(2,))
         programs.append(gradient_program((scale * x**2).sum(), x, np.ones(2)))
     assert [run(program, [1, 2])[1].tolist() for program in programs] == [[6, 12], [14, 28], [2, 4]]
+
+
+def test_what_the_tape_lacks_does_not_run_through_python(monkeypatch):
+    x = pt.tensor(shape=(12,))
+    program = gradient_program(GRAPHS["ops the tape lacks"](x), x, np.ones(12))
+    monkeypatch.setattr(foreign, "perform", lambda *given: pytest.fail("an Op ran through Python"))
+    point = np.arange(12) / 10
+    assert run(program, point)[0] == pytest.approx(1 + point[:3] @ point[3:6] + np.arctan2(0.7, 0.8))

@@ -125,7 +125,7 @@ def fused_likelihood(graph: pm.Model, observation: Observation) -> TensorVariabl
         return pt.broadcast_to(variable.squeeze(-1), shape[:-1]).ravel()
 
     predictor = pt.atleast_Nd(observation.predictor, n=len(shape))
-    terms = split_predictor(predictor, grouped=np.prod(shape[-2:]) >= _LEAST_IN_A_GROUP)
+    terms = split_predictor(predictor, grouped=int(np.prod(shape[-2:])) >= _LEAST_IN_A_GROUP)
     groups = shape[:-2] if not all(map(_is_vector, terms.columns)) and height > shape[-2] else ()
     count = int(np.prod(groups))
 

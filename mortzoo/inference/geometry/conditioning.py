@@ -155,7 +155,11 @@ def _condition(density: Density, layer: Layer, about: np.ndarray, slope: Any, pr
     # B is a diagonal for an entrywise layer, beside a column for each of its means.
     first = size if layer.entrywise else 0
     spread, columns = at(1.0 * (np.arange(total) < first)) - offset, at(np.eye(total)[first:]) - offset
-    if layer.entrywise and all(layer.scale.type.broadcastable) and not (layer.factors or layer.means):
+    if (
+        layer.entrywise
+        and all(pt.as_tensor(layer.scale).type.broadcastable)
+        and not (layer.factors or layer.means)
+    ):
         own, axes = linalg.eigh(precision)  # one spread leaves these axes as they are
         root = pt.sqrt(1 + np.maximum(own, 0) * pt.sqr(spread[0]))
         draw = axes @ ((w + spread[0] * (pull @ axes) / root) / root)

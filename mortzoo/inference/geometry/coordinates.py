@@ -112,7 +112,11 @@ class Geometry:
         conditioner = Conditioner(self.graph, self.start, layers, self._spreading)
         touched = conditioner.parents | {layer.variable for layer in layers}
         in_units = any(role(self.graph, rv.name).in_units_of for rv in touched)
-        others = [*([] if in_units else self._rescalings), split_autoregressions, *self._centring(layers)]
+        others: list[Change] = [
+            *([] if in_units else self._rescalings),
+            split_autoregressions,
+            *self._centring(layers),
+        ]
         evidence = conditioner.measure()
         others.append(partial(self._free_from_scales, layers))
         for _ in range(_MEASUREMENTS):

@@ -137,7 +137,7 @@ class Integrated:
         return mean, linalg.cholesky(covariance)
 
     def _quadratic(self, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The slope and the precision at the centre. One probe of the gradient tells how much of each pattern it has."""
+        """The slope and the precision at the centre. One probe of the gradient gives each pattern's weight."""
         force, bend = self._slopes(self.centre + scales @ self.basis[self.count :])
         precision = (self._reading @ (bend - self._home_bend) @ self._patterns).reshape(self._home.shape)
         precision += self._home

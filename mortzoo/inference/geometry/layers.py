@@ -89,7 +89,7 @@ def _layer(graph: pm.Model, rv: TensorVariable, varying: set, readers: dict) -> 
     if scale is not None and op.ndim_supp:
         scale = pt.linalg.cholesky(scale)
         spreads = [scale] * len(spreads)
-    image, factors = rv, []
+    image, factors = rv, list[TensorVariable]()
     for node, factor, in_place in _scalings(graph, rv, varying, readers):
         entrywise &= in_place and _kind(node) != "Dot"
         plain &= all(factor.type.broadcastable) or (entrywise and _shared(factor, rv))

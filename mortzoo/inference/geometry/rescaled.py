@@ -1,5 +1,7 @@
 """Coordinates that need neither a mode nor a Hessian: each is only shifted and rescaled, and NUTS learns the rest."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy import optimize
@@ -47,7 +49,7 @@ def rescale(density: Density, held: np.ndarray) -> Rescaled:
 
 def climb(density: LogDensity, z: np.ndarray, free: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
     """Some steps of L-BFGS in the free coordinates. Gives the highest point that it saw, and its log density."""
-    best = [z.copy(), density(z)[0]]
+    best: list[Any] = [z.copy(), density(z)[0]]
     point, first = z.copy(), best[1]
 
     def loss(part: np.ndarray) -> tuple[float, np.ndarray]:

@@ -26,7 +26,7 @@ _TAIL, _MOST_SKEW = 3, 0.7  # the standard deviations at which a skew is matched
 class Whitened:
     """A density in whitened coordinates z. Call it to get the log density and its gradient.
 
-    `transport` maps z, which has `size` entries with the scales last, as `spreads` marks them, to the coordinates of `density`.
+    `transport` maps z to the coordinates of `density`. Of its `size` entries the scales are last, as `spreads` marks.
     `settled` says whether the search for the scales' mode came to rest.
     """
 

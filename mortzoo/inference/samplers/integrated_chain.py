@@ -50,7 +50,7 @@ class _Walker:
             noise, momentum = cos * noise + sin * momentum, cos * momentum - sin * noise
             logp, force = self._force(noise)
             momentum += angle / 2 * force
-        error = momentum @ momentum / 2 - logp - energy
+        error = float(momentum @ momentum / 2 - logp - energy)
         error = error if np.isfinite(error) else np.inf
         if self.rng.exponential() > error:
             self.noise, self.logp = noise, logp

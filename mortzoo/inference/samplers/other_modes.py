@@ -113,7 +113,9 @@ def other_mode(density: Coordinates, run: Run, seed: np.random.SeedSequence) -> 
         if (share := float(special.expit(seen.log_mass(own) - base))) > NEGLIGIBLE:
             plain, graph = density.density, density.density.graph
             rates = [plain.evaluate([graph["rate"]], seen.in_graph(at))[0].copy() for at in (main, peak)]
-            mirrors = abs(peak.height - main.height) < 0.02 and np.allclose(*rates, 2e-4, 0, equal_nan=True)
+            mirrors = abs(peak.height - main.height) < 0.02 and np.allclose(
+                rates[0], rates[1], 2e-4, 0, equal_nan=True
+            )
             where = _difference(graph, run.posterior, density.posterior(scout.expand_dims("chain")))
             return OtherMode(
                 plain.unchanged(seen.in_graph(own)), share, mirrors, _message(where, share, mirrors)

@@ -1,0 +1,59 @@
+"""Default fits of the models with faint indices on three small countries, each timed beside Lee-Carter.
+
+    python benchmarks/small_populations.py
+
+It needs the HMD files in ../shared/data. The grid is ages 55-89 from 1975.
+"""
+
+import sys
+import time
+from itertools import product
+from pathlib import Path
+
+import mortzoo as mz
+
+RAW = Path(__file__).resolve().parents[2] / "shared" / "data" / "raw"
+TARGET = 15
+MODELS = {
+    "CBD": mz.CBD(),
+    "M6": mz.M6(),
+    "M7": mz.M7(),
+    "Plat": mz.Plat(),
+    "RenshawHaberman": mz.RenshawHaberman(),
+    "Two terms": mz.LeeCarter(terms=2),
+}
+
+
+def population(country, sex):
+    deaths, exposures = (
+        next(RAW.glob(f"hmd*/{country}.{kind}_1x1.txt*")) for kind in ("Deaths", "Exposures")
+    )
+    return mz.read(deaths, exposures=exposures).sel(sex=sex, age=slice(55, 89), year=slice(1975, None))
+
+
+def timed(model, data):
+    start = time.perf_counter()
+    fit = mz.fit(model, data, seed=1, progress=False)
+    return time.perf_counter() - start, fit.diagnostics.converged
+
+
+def main():
+    if not RAW.exists():
+        return print("Skipped, since ../shared/data is absent.")
+    timed(mz.LeeCarter(), population("LUX", "male"))  # which compiles, and imports the sampler
+    print("| Population | Lee-Carter, seconds |", " | ".join(MODELS), "|\n|---|" + "--:|" * (1 + len(MODELS)))
+    missed = 0
+    for country, sex in product(("LUX", "IRL", "LTU"), ("female", "male")):
+        data = population(country, sex)
+        unit, cells = sorted(timed(mz.LeeCarter(), data)[0] for _ in range(3))[1], []
+        for model in MODELS.values():
+            seconds, converged = timed(model, data)
+            cells.append(f"{seconds / unit:.1f}" + ("" if converged else ", not converged"))
+            missed += not converged or seconds > TARGET * unit
+        print(f"| {country} {sex} | {unit:.1f} |", " | ".join(cells), "|", flush=True)
+    print(f"\n{missed} fits missed the standard, or took over {TARGET} times Lee-Carter's time.")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
