@@ -30,7 +30,9 @@ def test_an_edited_prior_converges(fit_case, name):
 def test_a_forecast_goes_on_from_the_data_whatever_its_horizon(fit_case, name):
     fit = fit_case(name)
     assert fit.diagnostics.converged
-    short, long = (mz.forecast(fit, horizon).rate.sel(age=70, year=2015).median() for horizon in (1, 30))
+    short, long = (
+        mz.forecast(fit, horizon).rate.sel(age=70, year=2015).median().item() for horizon in (1, 30)
+    )
     assert short == pytest.approx(long, rel=0.002)
     assert 0.94 < short / fit.rates.sel(age=70, year=2014).median() < 1
 

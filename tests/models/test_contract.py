@@ -251,15 +251,19 @@ def test_a_methods_divergences_count_against_it(small):
         assert mz.fit(kind(), small, method="shaky").diagnostics.divergences == 1
 
 
-def test_a_scale_declared_not_to_be_one_is_refused_with_the_remedy():
+def test_a_scale_declared_not_to_be_one_leaves_no_mode_but_is_still_sampled():
     @dataclass(frozen=True, kw_only=True)
     class Denied(OneRate):
         def log_rate(self):
             sd = mz.declare(pm.Gamma("sd", mu=0.03, sigma=0.02), scale=False)
             return super().log_rate() + mz.random_walk("walk", pm.Normal("pace", 0, 0.02), sd)
 
+    data = mz.simulate(population=1000, ages=range(70, 73), years=range(2000, 2020))
     with pytest.raises(mz.InputError, match="scale=True"):
-        mz.fit(Denied(), mz.simulate(population=1000, ages=range(70, 73), years=range(2000, 2020)), **QUIET)
+        mz.fit(Denied(), data, method="laplace", **QUIET)
+    fit = mz.fit(Denied(), data, **QUIET)
+    assert fit.diagnostics.converged
+    assert "whitened" in fit.settings["gears_left"]
 
 
 def test_a_method_is_registered_for_a_class_and_not_its_name():

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import mortzoo as mz
-from mortzoo.inference.compiler.density import _starting_point
+from mortzoo.inference.compiler.density import starting_point
 from mortzoo.models.core.evaluation import evaluate_batch
 
 DATA = mz.simulate(population=50_000, ages=range(70, 73), years=range(2000, 2008), seed=1)
@@ -54,7 +54,7 @@ def truncated_mean(law, lower=0, upper=np.inf):
 )
 def test_the_samplers_coordinate_covers_the_law_and_nothing_else(prior, expected):
     graph = Scale(likelihood="poisson", priors={"s": prior}).build(DATA)
-    [start], grid = _starting_point(graph, {}), np.linspace(-20, 20, 8001)
+    [start], grid = starting_point(graph, {}), np.linspace(-20, 20, 8001)
     logp, s = evaluate_batch(
         [graph.logp(graph.free_RVs), *graph.replace_rvs_by_values([graph["s"]])],
         {graph.value_vars[0]: np.append(grid, start)},

@@ -93,7 +93,9 @@ class Density:
     def scales(self) -> np.ndarray:
         """Which coordinates are declared scales or bounded hyperparameters. Their joint mode lies in a funnel."""
         graph = self.graph
-        parents = set(ancestors([parent for rv in graph.free_RVs for parent in rv.owner.inputs]))
+        parents = set(
+            ancestors([*graph.potentials, *(part for rv in graph.free_RVs for part in rv.owner.inputs)])
+        )
         in_rate = set(ancestors([graph["rate"]])) if "rate" in graph.named_vars else set()
         chosen = np.zeros(self.start.size, dtype=bool)
         for rv in graph.free_RVs:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,6 @@ from pytensor.graph.basic import Apply, Constant
 
 from mortzoo.kernels.kernel import BoundOp, Kernel
 
-# PyTensor's Python refuses more, which a sum of the priors of many groups has.
-_MOST_OPERANDS = 30
-_JOIN = {"add": np.add, "mul": np.multiply}
-
 
 def detached(node: Apply) -> Apply:
     return Apply(node.op, [v.type() for v in node.inputs], [v.type() for v in node.outputs])
@@ -22,11 +17,6 @@ def detached(node: Apply) -> Apply:
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """A node's outputs, through Python."""
-    if (
-        len(inputs) > _MOST_OPERANDS
-        and (name := getattr(getattr(node.op, "scalar_op", None), "name", "")) in _JOIN
-    ):
-        return [np.asarray(reduce(_JOIN[name], inputs), node.outputs[0].dtype)]
     bound = BoundOp(detached(node), inputs, native=False)
     bound.run()
     return [cell[0] for cell in bound.outputs]

@@ -41,7 +41,7 @@ def _product(layout: Any, op: Any, left: np.ndarray, right: np.ndarray) -> np.nd
 
 def _cholesky(layout: Any, op: Any, matrix: np.ndarray) -> np.ndarray:
     start = _start(layout, matrix if op.lower else matrix.T)
-    factor = layout.emit("CHOLESKY", len(matrix), layout.allocate(np.zeros(matrix.shape)), start)
+    factor = layout.compute("CHOLESKY", len(matrix), matrix.shape, start)
     return factor if op.lower else factor.T
 
 
@@ -52,7 +52,7 @@ def _solve(layout: Any, op: Any, matrix: np.ndarray, right: np.ndarray, turned: 
         _start(layout, right),
         right.size // len(right),
     )
-    return layout.emit("SOLVE", len(matrix), layout.allocate(np.zeros(right.shape)), *operands)
+    return layout.compute("SOLVE", len(matrix), right.shape, *operands)
 
 
 def _solve_twice(layout: Any, op: Any, factor: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ nothing: their own Ops are applied to the addresses. A node that the tape lacks,
 or a scan, is compiled by itself and runs between two tapes. Shapes may not depend on the values of x.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -137,12 +138,14 @@ class _Layout:
     def address(self, variable: Any) -> np.ndarray:
         if variable not in self.addresses:
             value = np.asarray(self._value(variable), dtype=float)
-            if value.size and (value == value.flat[0]).all():
-                place = self.allocate(value.flat[0])
-                self._numbers[int(place)] = float(value.flat[0])
-                self.addresses[variable] = np.broadcast_to(place, value.shape)
-            else:
-                self.addresses[variable] = self.allocate(value)
+            uniform = bool(value.size and (value == value.flat[0]).all())
+            kept = value.flat[0] if uniform else value
+            # Equal constants share an address, so that the work done on them can be shared too.
+            if (key := ("constant", kept.shape, kept.tobytes())) not in self._done:
+                self._done[key] = self.allocate(kept)
+            if uniform:
+                self._numbers[int(self._done[key])] = float(kept)
+            self.addresses[variable] = np.broadcast_to(self._done[key], value.shape)
         return self.addresses[variable]
 
     def allocate(self, value: Any) -> np.ndarray:
@@ -157,6 +160,12 @@ class _Layout:
                 self.steps.append([])
             self.steps[-1].append([OPERATIONS.index(operation), count, out.flat[0], *operands, *[0] * 6][:9])
         return out
+
+    def compute(self, operation: str, count: int, shape: tuple[int, ...], *operands: int) -> np.ndarray:
+        """The addresses of an operation's result, which is emitted only if it is new."""
+        if (key := (operation, count, shape, operands)) not in self._done:
+            self._done[key] = self.emit(operation, count, self.allocate(np.zeros(shape)), *operands)
+        return self._done[key]
 
     def _list_places(self, addresses: np.ndarray) -> int:
         self.places.append(addresses.ravel())
@@ -192,11 +201,9 @@ class _Layout:
         if name == "Pow" and not operands[1][1] and (power := self._numbers.get(operands[1][0])) in _POWERS:
             return reduce(lambda base, step: self._apply(step, base), _POWERS[power], arguments[0])
         shape = arguments[0].shape if any(step for _, step in operands) else ()
-        key = (name, operands, shape)
-        if key not in self._done:
-            out = self.allocate(np.zeros(shape))
-            self._done[key] = self.emit(name, out.size, out, *sum(operands, ()))
-        return np.broadcast_to(self._done[key], arguments[0].shape)
+        return np.broadcast_to(
+            self.compute(name, math.prod(shape), shape, *sum(operands, ())), arguments[0].shape
+        )
 
     def _lower(self, node: Apply) -> Sequence[np.ndarray] | None:
         """The addresses of a node's outputs, or None if the tape cannot do its work."""
@@ -283,7 +290,7 @@ class _Layout:
         if width <= 1:
             return rows.reshape(shape)
         start = self.contiguous(rows).flat[0]
-        return self.emit(operation, rows.size // width, self.allocate(np.zeros(shape)), start, 1, width)
+        return self.compute(operation, rows.size // width, shape, start, 1, width)
 
     def _foreign(self, node: Apply) -> list[np.ndarray]:
         varying = {i: variable for i, variable in enumerate(node.inputs) if variable in self.varying}

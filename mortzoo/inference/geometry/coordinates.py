@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.logprob.transforms import LogTransform
+from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.knee import KneeTransform
@@ -49,7 +50,9 @@ class Geometry:
         self._declare_scales()
 
     def has_faint_indices(self) -> bool:
-        """Whether there are correlated indices, and too few deaths in a year to see the later ones well."""
+        """Whether there are correlated Gaussian indices, and too few deaths in a year to see the later ones well."""
+        if any(getattr(layer.variable.owner.op, "name", None) == "t" for layer in self.layers):
+            return False
         observation = notes(self.graph).observations.get("deaths")
         if observation is None or notes(self.graph).correlated is None:
             return False
@@ -78,11 +81,19 @@ class Geometry:
 
     def integrated(self) -> Integrated:
         """With the latent field's approximation factorised anew for each value of the scales."""
-        density = Density(self.graph, self.start, [*self._rescalings, *self._centring(()), centre_levels])
         # ARIMA's weights are no scales to whitening, but they set the field's precision just as much.
-        shearing = parents(self.graph, (part for rv in self.graph.free_RVs for part in rv.owner.inputs))
-        bounded = density.mask(rv for rv in shearing if is_bounded(self.graph, rv))
-        return integrate(density, density.scales() | (density.locations & bounded))
+        setting = parents(self.graph, (part for rv in self.graph.free_RVs for part in rv.owner.inputs))
+        layers = self._conditionable(layer for layer in self.layers if not layer.plain)
+        bounded = [rv for rv in setting - self._freed(layers) if is_bounded(self.graph, rv)]
+
+        def finish(density: Density) -> Integrated:
+            return integrate(density, density.scales() | (density.locations & density.mask(bounded)))
+
+        if layers:
+            return self._conditioned(layers, finish)
+        return finish(
+            Density(self.graph, self.start, [*self._rescalings, *self._centring(()), centre_levels])
+        )
 
     def as_written(self) -> Rescaled:
         density = Density(self.graph, self.start, self._rescalings)
@@ -90,11 +101,15 @@ class Geometry:
 
     def _held(self, density: Density, conditioned: list[Layer]) -> np.ndarray:
         """The spreads that would lead a climb into a funnel."""
-        others = [layer for layer in self.layers if layer not in conditioned]
-        freed = density.mask(
-            self._spreading - parents(self.graph, (s for layer in others for s in layer.spreads))
-        )
-        return (density.scales() | density.mask(self._spreading)) & ~freed
+        return (density.scales() | density.mask(self._spreading)) & ~density.mask(self._freed(conditioned))
+
+    def _freed(self, conditioned: list[Layer]) -> set[TensorVariable]:
+        """What sets the spread of conditioned layers and of nothing else, and so makes no funnel any more."""
+        done = {layer.variable for layer in conditioned}
+        spreads = [spread for layer in self.layers if layer.variable not in done for spread in layer.spreads]
+        laws = [part for rv in self.graph.free_RVs if rv not in done for part in rv.owner.inputs]
+        own = parents(self.graph, (spread for layer in conditioned for spread in layer.spreads))
+        return own - parents(self.graph, spreads + laws + self.graph.potentials)
 
     def _conditionable(self, layers: Iterable[Layer]) -> list[Layer]:
         """One that only spreads others is seen too faintly to be measured."""
@@ -129,13 +144,8 @@ class Geometry:
         return found
 
     def _free_from_scales(self, conditioned: list[Layer], density: Density) -> int:
-        """The spreads of conditioned layers make no funnel any more, so they are whitened like any other variable."""
-        others = parents(
-            self.graph, (s for layer in self.layers if layer not in conditioned for s in layer.spreads)
-        )
-        density.locations |= density.mask(
-            parents(self.graph, (s for layer in conditioned for s in layer.spreads)) - others
-        )
+        """They are then whitened like any other variable."""
+        density.locations |= density.mask(self._freed(conditioned))
         return 0
 
     def _declare_scales(self) -> None:
@@ -146,6 +156,10 @@ class Geometry:
                 unbounded = self.graph.rvs_to_transforms[rv] is None and self._sizes[rv] <= MOST_SCALES
                 if unbounded and role(self.graph, rv.name).scale is None:
                     declare(rv, scale=True)
+
+
+class NoStart(InputError):
+    """No chain can begin in some coordinates."""
 
 
 def chain_starts(whitened: Coordinates, job: Job) -> np.ndarray:
@@ -160,7 +174,7 @@ def chain_starts(whitened: Coordinates, job: Job) -> np.ndarray:
             start *= -0.7  # to the other side too, since the mode may lie on a bound
         else:
             # nutpie would crash the process.
-            raise InputError("The posterior has no finite density near its mode. Check the priors.")
+            raise NoStart("The posterior has no finite density near its mode. Check the priors.")
     return starts
 
 

@@ -21,7 +21,8 @@ class NoMode(InputError):
     def __str__(self) -> str:
         return (
             f"The search for the mode broke down ({self.args[0]}), as it can at a kink or where a standard "
-            "deviation runs to zero. Use method='nuts', which needs no mode."
+            "deviation runs to zero. Use method='nuts' with no `gear`, which needs no mode. If a variable of your own "
+            "sets the spread of others, declare it with mz.declare(..., scale=True)."
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from mortzoo.inference.geometry.coordinates import Coordinates, Geometry, chain_starts
+from mortzoo.inference.geometry.coordinates import Coordinates, Geometry, NoStart, chain_starts
 from mortzoo.inference.geometry.extremes import stretch_extremes
 from mortzoo.inference.geometry.mode import NoMode
 from mortzoo.inference.method import NUTS_TARGETS, Job
@@ -22,7 +22,7 @@ _QUICK_TO_WHITEN = 1500
 _QUICK_TO_FACTORISE = 450
 _WATCHED_DRAWS, _LONGEST_TREE = 200, 1024
 #: Smaller steps cure a few divergences. More than this share of the draws call for other coordinates.
-_CURABLE = 0.02
+_CURABLE = 0.05
 #: Shares of effective draws below which doubling a run is no cure, and below which another gear is likely quicker.
 _HOPELESS, _UNPROMISING = 0.008, 0.04
 
@@ -91,7 +91,14 @@ class Gearbox:
             return attempt if attempt and self._serves(attempt) else cast(Attempt, self._best)
         bar, stalled = _HOPELESS if self._large else _UNPROMISING, []
         for name, coordinates in self._gears():
-            if (attempt := self._drive(name, coordinates, GEARS[name].patience, bar)) is None:
+            try:
+                attempt = self._drive(name, coordinates, GEARS[name].patience, bar)
+            except NoStart:
+                if name == "low_rank" and not (stalled or self._best):
+                    raise
+                self._left[name] = "the density is not finite where its chains would start"
+                continue
+            if attempt is None:
                 stalled.append((name, coordinates))
             elif self._serves(attempt):
                 return attempt
@@ -166,7 +173,7 @@ class Gearbox:
             attempt = (
                 self._attempt(attempt.gear, attempt.coordinates, target, _LONGEST_TREE // 2, bar) or attempt
             )
-            if attempt.target != target or attempt.divergent_share > max(0.7 * before, _CURABLE / 4):
+            if attempt.target != target or attempt.divergent_share > max(0.7 * before, _CURABLE / 10):
                 break  # they are no help, as against a wall
         return attempt
 

@@ -22,6 +22,7 @@ from mortzoo._errors import InputError
 #: A derived array may hold this many numbers (8 GB).
 MAX_VALUES = 1_000_000_000
 _VALUES_PER_CHUNK = 200_000
+_MOST_OPERANDS = 30
 
 
 @node_rewriter([OpFromGraph])
@@ -29,8 +30,15 @@ def _inline(fgraph: Any, node: Any) -> Any:
     return node.op.fgraph.bind(node.inputs)
 
 
-#: An Op made of a graph, such as softmax, would compile that graph with Numba when first run.
-INLINE = in2out(_inline, ignore_newtrees=False)
+@node_rewriter([pt.add, pt.mul])
+def _nest(fgraph: Any, node: Any) -> Any:
+    first, rest = node.inputs[:_MOST_OPERANDS], node.inputs[_MOST_OPERANDS:]
+    return [node.op(node.op(*first), *rest)] if rest else None
+
+
+#: An Op made of a graph, such as softmax, would compile that graph with Numba when first run. And PyTensor's Python
+#: refuses a sum as long as that of the priors of many groups.
+INLINE = in2out(_inline, _nest, ignore_newtrees=False)
 _FEWEST_REWRITES = RewriteDatabaseQuery(include=["minimum_compile", "merge", "py_only"])
 NUMPY_MODE = Mode("py", _FEWEST_REWRITES).register((INLINE, 40))
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.prior import Prior
@@ -48,3 +50,6 @@ class LeeCarter(PeriodModel):
         betas = self.loadings("beta", self.terms, size=held.size, smooth=self.smooth)
         kappas = self.indices("kappa", self.terms, zero=held.zero, loadings=betas)  # random walks by default
         return sum((beta[:, None] * kappa for beta, kappa in zip(betas, kappas, strict=True)), alpha[:, None])
+
+    def start_values(self, data: xr.Dataset) -> dict[str, np.ndarray]:
+        return options.later_starts(data, self.terms)

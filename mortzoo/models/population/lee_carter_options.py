@@ -8,6 +8,7 @@ import xarray as xr
 
 from mortzoo._errors import InputError, require_choice, require_count, require_flag
 from mortzoo.distributions.prior import FromData, Prior
+from mortzoo.distributions.reverting import polynomials
 from mortzoo.models.components.age_terms import SMOOTH_IS_SINGLE, leading_patterns
 from mortzoo.models.components.typical_priors import AGES, ROOT_AGES, index_priors
 
@@ -53,17 +54,26 @@ def adapted(priors: dict[str, Any], name: str, terms: int, smooth: bool) -> dict
     return level | loadings | {key: priors[key] for key in ("drift", "sigma")}
 
 
+def later_starts(data: xr.Dataset, terms: int) -> dict[str, np.ndarray]:
+    """Each later loading starts at its own pattern, which may lie far from its prior's centre."""
+    patterns = leading_patterns(data, terms) if terms > 1 else []
+    return {f"beta{i + 1}": pattern for i, pattern in enumerate(patterns) if i}
+
+
 def _several_terms(count: int, size: str) -> dict[str, Prior]:
     """Priors for the later loadings, and for all the indices.
 
-    Each later loading leans towards the pattern that identifies it, since one at right angles to that pattern is
-    not identified at all. The first term takes the trend, so a later one has little drift.
+    The second loading leans towards a line in age, the third towards a parabola, and so on. The data give only
+    the sign, or they would count twice. The first term takes the trend, so a later one has little drift.
     """
 
-    def leaning(i: int) -> Prior:
-        # Rounded, so that a saved fit finds the same prior whatever the last bits of the SVD.
-        pattern = FromData(f"pattern {i + 1}", lambda data: leading_patterns(data, count)[i].round(6))
-        return Prior("VonMisesFisher", mu=pattern, concentration=AGES)
+    def leaning(degree: int) -> Prior:
+        def curve(data: xr.Dataset) -> np.ndarray:
+            pattern, shape = leading_patterns(data, count)[degree], polynomials(data.age.size, degree)[-1]
+            # Rounded, so that a saved fit finds the same prior whatever the last bits of the arithmetic.
+            return (np.copysign(1, shape @ pattern) * shape).round(6)
+
+        return Prior("VonMisesFisher", mu=FromData(f"a curve of degree {degree}", curve), concentration=AGES)
 
     def equal(power: float) -> Callable[[xr.Dataset], np.ndarray]:
         return lambda data: np.full(data.age.size, data.age.size**-power)
