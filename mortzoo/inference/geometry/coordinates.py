@@ -135,7 +135,7 @@ class Geometry:
         evidence = conditioner.measure()
         others.append(partial(self._free_from_scales, layers))
         for _ in range(_MEASUREMENTS):
-            changes = [*others, partial(conditioner.change, evidence)]
+            changes: list[Change] = [*others, partial(conditioner.change, evidence)]
             found = finish(Density(self.graph, conditioner.start(evidence), changes))
             centre_point = found.density.unchanged(found.unwhiten(np.zeros(found.size)))
             earlier, evidence = evidence, conditioner.measure(centre_point)

@@ -89,7 +89,7 @@ class Gearbox:
                 self._chosen, GEARS[self._chosen].coordinates(self._geometry), None, _HOPELESS
             )
             return attempt if attempt and self._serves(attempt) else cast(Attempt, self._best)
-        bar, stalled = _HOPELESS if self._large else _UNPROMISING, []
+        bar, stalled = _HOPELESS if self._large else _UNPROMISING, list[tuple[str, Coordinates]]()
         for name, coordinates in self._gears():
             try:
                 attempt = self._drive(name, coordinates, GEARS[name].patience, bar)
