@@ -7,6 +7,7 @@ It needs the HMD files in ../shared/data. The grid is ages 55-89 from 1975.
 
 import sys
 import time
+import warnings
 from itertools import product
 from pathlib import Path
 
@@ -40,6 +41,7 @@ def timed(model, data):
 def main():
     if not RAW.exists():
         return print("Skipped, since ../shared/data is absent.")
+    warnings.simplefilter("ignore", mz.MortzooWarning)  # that the data hardly see a term
     timed(mz.LeeCarter(), population("LUX", "male"))  # which compiles, and imports the sampler
     print("| Population | Lee-Carter, seconds |", " | ".join(MODELS), "|\n|---|" + "--:|" * (1 + len(MODELS)))
     missed = 0

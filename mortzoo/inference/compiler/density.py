@@ -138,6 +138,11 @@ class Density:
         """Expressions in the graph's variables, at one point."""
         return self._at(self._in_x(self.graph.replace_rvs_by_values(list(expressions))), x)
 
+    def function(self, expression: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
+        """An expression in the graph's variables, as a function of the vector."""
+        program = value_program([self.express(expression)], self._x, self.start)
+        return lambda x: program(x)[0].copy()
+
     def unchanged(self, x: np.ndarray) -> np.ndarray:
         """A point in the coordinates that the graph has without any changes."""
         return np.concatenate([value.ravel() for value in self._at(list(self.values.values()), x)])

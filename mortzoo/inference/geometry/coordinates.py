@@ -15,9 +15,10 @@ from mortzoo.inference.compiler.density import MOST_SCALES, Change, Density, is_
 from mortzoo.inference.geometry.autoregressions import split_autoregressions
 from mortzoo.inference.geometry.conditioning import Conditioner, centre
 from mortzoo.inference.geometry.correlated_indices import faint_indices, regress_indices, regressed
+from mortzoo.inference.geometry.faint_terms import absorb_faint_terms
 from mortzoo.inference.geometry.integrated import Integrated, integrate
 from mortzoo.inference.geometry.layers import Layer, find_layers, only_spreading, parents
-from mortzoo.inference.geometry.loadings import centre_levels, weigh_loadings
+from mortzoo.inference.geometry.loadings import weigh_loadings
 from mortzoo.inference.geometry.mode import NoMode
 from mortzoo.inference.geometry.rescaled import Rescaled, rescale
 from mortzoo.inference.geometry.whitening import Whitened, whiten
@@ -92,7 +93,7 @@ class Geometry:
         if layers:
             return self._conditioned(layers, finish)
         return finish(
-            Density(self.graph, self.start, [*self._rescalings, *self._centring(()), centre_levels])
+            Density(self.graph, self.start, [*self._rescalings, *self._centring(()), absorb_faint_terms])
         )
 
     def as_written(self) -> Rescaled:

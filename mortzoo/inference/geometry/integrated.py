@@ -18,7 +18,7 @@ from mortzoo.inference.geometry.mode import NoMode, curvature, find_mode, needs_
 from mortzoo.inference.geometry.whitening import first_climb
 
 #: The degrees of freedom of proposals for the scales, whose marginals are skewed.
-FREEDOM = 6
+FREEDOM = 5
 _MOST_PATTERNS, _UNEXPLAINED, _AVERAGED = 32, 1e-3, 24
 _PROBE, _FARTHEST, _WIDE, _ROUNDS = 0.01, 3, 2, 4
 _MOST_SCALES, _LARGEST = 24, 700
@@ -113,7 +113,7 @@ class Integrated:
             misses.append(found(point)[1][: self.count] + given.factor @ given.noise(point[: self.count]))
         found._shift = np.mean(misses, axis=0)
         covariance = np.atleast_2d(np.cov(z[:, self.count :].T))
-        found.proposal = np.zeros(len(covariance)), linalg.cholesky(covariance)
+        found.proposal = np.zeros(len(covariance)), _root(covariance)
         return found
 
     def log_marginal(self, scales: np.ndarray) -> float:
@@ -134,7 +134,7 @@ class Integrated:
             trust = 1 / (1 + mean.size * (weights**2).sum() / weights.sum() ** 2)
             mean = mean + trust * (np.average(points, 0, weights) - mean)
             covariance = covariance + trust * (np.cov(points.T, aweights=weights, ddof=0) - covariance)
-        return mean, linalg.cholesky(covariance)
+        return mean, _root(covariance)
 
     def _quadratic(self, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slope and the precision at the centre. One probe of the gradient gives each pattern's weight."""
@@ -194,6 +194,15 @@ def integrate(density: Density, scales: np.ndarray) -> Integrated:
             x = found.unwhiten(np.concatenate([found.given(peak).mean, peak]))
         found.proposal = found.moments_of_scales(peak)
     return found
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """A root whose rows lie nearest the scales' own axes, sized for Student-t coordinates."""
+    sd = np.sqrt(covariance.diagonal())
+    values, vectors = linalg.eigh(covariance / np.outer(sd, sd))
+    if not values.min() > 0:
+        raise NoMode("the scales do not vary")
+    return 0.9 * (vectors * np.sqrt(values)) @ vectors.T * sd
 
 
 def _peak(found: Integrated) -> np.ndarray:

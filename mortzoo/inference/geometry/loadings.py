@@ -14,13 +14,10 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform, Transform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.shape import SpecifyShape
 
 from mortzoo.data.grid import usable
 from mortzoo.distributions.sphere import PolarTransform, SphereTransform
 from mortzoo.inference.compiler.density import Change, Density
-from mortzoo.inference.compiler.fusion import split_predictor
 from mortzoo.models.core import loadings, role
 from mortzoo.models.core.notes import notes, replace_transform
 
@@ -110,25 +107,3 @@ def _information(graph: pm.Model) -> np.ndarray:
     centre = worth @ index / np.maximum(worth.sum(axis=1), 1e-300)
     precision = (worth * (index - centre[:, None]) ** 2).sum(axis=1) + 3  # the default prior's part
     return precision / precision.sum()
-
-
-def centre_levels(density: Density) -> int:
-    """Sample each age's mean log rate in place of its level. Volumes are kept.
-
-    An index that is zero in the first year has an ill-known mean, which times ill-known loadings bends the level.
-    """
-    graph = density.graph
-    if (observation := notes(graph).observations.get("deaths")) is None or observation.predictor.ndim != 2:
-        return 0
-    terms = split_predictor(observation.predictor)
-    for level in terms.levels:
-        while level.owner and isinstance(level.owner.op, DimShuffle | SpecifyShape):
-            level = level.owner.inputs[0]
-        free = level in graph.free_RVs and graph.rvs_to_transforms[level] is None and level.ndim == 1
-        if free and terms.rows and level not in ancestors([*terms.rows, *terms.columns]):
-            shift = density.express(
-                sum(row[:, 0] * column.mean() for row, column in zip(terms.rows, terms.columns, strict=True))
-            )
-            density.values[level.name] -= shift - density.at_start(shift)
-            break
-    return 0

@@ -92,7 +92,9 @@ class Gearbox:
         bar, stalled = _HOPELESS if self._large else _UNPROMISING, list[tuple[str, Coordinates]]()
         for name, coordinates in self._gears():
             try:
-                attempt = self._drive(name, coordinates, GEARS[name].patience, bar)
+                # A gear that is put before whitening has no better one behind it.
+                favoured = name == self._order()[0] != "whitened"
+                attempt = self._drive(name, coordinates, GEARS[name].patience, _HOPELESS if favoured else bar)
             except NoStart:
                 if name == "low_rank" and not (stalled or self._best):
                     raise

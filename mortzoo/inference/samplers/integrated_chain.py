@@ -57,15 +57,18 @@ class _Walker:
         return error, steps
 
     def move_scales(self, boldness: float) -> bool:
-        """A Crank-Nicolson step that keeps a Student-t law. At a boldness of one it forgets where it was."""
+        """A Crank-Nicolson step that keeps independent Student-t laws. At a boldness of one it forgets where it was.
+
+        Under one joint Student-t, a scale far out in its own long tail would widen all the others, and stick there.
+        """
         (mean, root), rng = self.density.proposal, self.rng
         here = np.linalg.solve(root.T, self.given.scales - mean)
-        width = np.sqrt((FREEDOM + here @ here) / rng.chisquare(FREEDOM + here.size))
+        width = np.sqrt((FREEDOM + here**2) / rng.chisquare(FREEDOM + 1, here.size))
         there = np.sqrt(1 - boldness**2) * here + boldness * width * rng.standard_normal(here.size)
         given = self.density.given(mean + there @ root)
         logp = self._at(given, self.noise)[0]
         gain = logp + given.log_jacobian - self.logp - self.given.log_jacobian
-        gain += (FREEDOM + here.size) / 2 * np.log((FREEDOM + there @ there) / (FREEDOM + here @ here))
+        gain += (FREEDOM + 1) / 2 * np.log((FREEDOM + there**2) / (FREEDOM + here**2)).sum()
         if accepted := bool(np.isfinite(gain) and rng.exponential() > -gain):
             self.given, self.logp = given, logp
         return accepted

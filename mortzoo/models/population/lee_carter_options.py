@@ -56,8 +56,8 @@ def adapted(priors: dict[str, Any], name: str, terms: int, smooth: bool) -> dict
 
 def later_starts(data: xr.Dataset, terms: int) -> dict[str, np.ndarray]:
     """Each later loading starts at its own pattern, which may lie far from its prior's centre."""
-    patterns = leading_patterns(data, terms) if terms > 1 else np.empty(0)
-    return {f"beta{i + 1}": pattern for i, pattern in enumerate(patterns) if i}
+    patterns = leading_patterns(data, terms) if terms > 1 else np.empty((0, 0))
+    return {f"beta{i + 1}": patterns[i] for i in range(1, terms)}
 
 
 def _several_terms(count: int, size: str) -> dict[str, Prior]:
