@@ -63,8 +63,9 @@ class Integrated:
         probe = self._rng.standard_normal(self.count)
         self._step = _PROBE * probe @ basis
         self._home, self._home_bend = curvature(density, centre, basis)[2], self._slopes(centre)[1]
-        self._patterns = self._find_patterns()
-        self._reading = np.linalg.pinv(self._patterns.reshape(-1, *self._home.shape) @ probe).T
+        patterns = self._find_patterns()
+        self._reading = np.linalg.pinv(patterns.reshape(-1, *self._home.shape) @ probe).T
+        self._patterns = patterns.astype("float32")  # since reading them from memory is much of a step's time
         if around is not None:
             self._home = np.mean([curvature(density, point, basis)[2] for point in around], axis=0)
         self._stiffen()
@@ -139,9 +140,8 @@ class Integrated:
     def _quadratic(self, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slope and the precision at the centre. One probe of the gradient gives each pattern's weight."""
         force, bend = self._slopes(self.centre + scales @ self.basis[self.count :])
-        precision = (self._reading @ (bend - self._home_bend) @ self._patterns).reshape(self._home.shape)
-        precision += self._home
-        return force, precision
+        weights = (self._reading @ (bend - self._home_bend)).astype("float32")
+        return force, self._home + (weights @ self._patterns).reshape(self._home.shape)
 
     def _stiffen(self) -> None:
         """A bilinear likelihood curves upwards in some directions, which a wide prior would leave without a peak."""
