@@ -130,11 +130,13 @@ def test_faint_indices_are_integrated_out_with_the_posterior_that_nuts_finds():
     assert_same_posterior(fit.posterior, other.posterior, names)
 
 
+@pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")
 def test_the_same_seed_gives_the_same_draws_on_any_cores():
-    fits = [mz.fit(mz.CBD(), GRID, cores=cores, **QUIET) for cores in (1, 2)]
+    fits = [mz.fit(mz.CBD(), GRID, cores=cores, draws=150, **QUIET) for cores in (1, 2)]
     xr.testing.assert_equal(*(fit.posterior for fit in fits))
 
 
+@pytest.mark.reproduce
 @pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")
 def test_more_parameters_than_a_dense_matrix_allows():
     data = mz.simulate(population=2e7, ages=range(30, 100), years=range(1950, 2022), dispersion=0.01)

@@ -36,7 +36,7 @@ def closest(model, true):
     initial = make_initial_point_expression(
         free_rvs=graph.free_RVs,
         rvs_to_transforms=graph.rvs_to_transforms,
-        initval_strategies={},
+        initval_strategies={graph[name]: value for name, value in model.start_values(true.data()).items()},
         return_transformed=True,
     )
     start = numpy_function([], initial)()
