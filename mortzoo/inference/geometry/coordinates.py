@@ -137,7 +137,11 @@ class Geometry:
         others.append(partial(self._free_from_scales, layers))
         for _ in range(_MEASUREMENTS):
             changes: list[Change] = [*others, partial(conditioner.change, evidence)]
-            found = finish(Density(self.graph, conditioner.start(evidence), changes))
+            try:
+                density = Density(self.graph, conditioner.start(evidence), changes)
+            except InputError:  # the graph itself was sound, so the mode lies against a bound
+                raise NoMode("conditioning its layers leads across a bound") from None
+            found = finish(density)
             centre_point = found.density.unchanged(found.unwhiten(np.zeros(found.size)))
             earlier, evidence = evidence, conditioner.measure(centre_point)
             if evidence.agrees_with(earlier):
