@@ -10,9 +10,13 @@ from mortzoo.inference.diagnostics.advice import likely_cause
 from mortzoo.inference.diagnostics.standard import diagnose
 from mortzoo.inference.geometry.coordinates import Geometry
 from mortzoo.inference.method import Estimate, Job, serves
-from mortzoo.inference.samplers.gears import GEARS, Gearbox
+from mortzoo.inference.samplers.gears import GEARS, Attempt, Gearbox
 from mortzoo.inference.samplers.other_modes import NEGLIGIBLE, other_mode
-from mortzoo.models.core import Model
+from mortzoo.models.core import Model, edited_priors
+from mortzoo.models.registry import zoo
+
+#: Gradients a draw on a posterior that is all but normal.
+_FEW_STEPS = 5
 
 
 @serves("nuts", Model)
@@ -26,8 +30,10 @@ def nuts(job: Job, *, target_accept: float | None = None, gear: str | None = Non
     for may_start_again in (True, False):
         gearbox = Gearbox(job, geometry, target_accept, gear)
         attempt = gearbox.best_attempt()
-        with np.errstate(all="ignore"):
-            other = other_mode(attempt.coordinates, attempt.run, job.seed.spawn(1)[0])
+        other = None
+        if not _is_well_trodden(job.model, attempt):
+            with np.errstate(all="ignore"):
+                other = other_mode(attempt.coordinates, attempt.run, job.seed.spawn(1)[0])
         if not (other and other.share > 1 - NEGLIGIBLE and may_start_again):
             break
         geometry.start = other.point  # the chains were in a lesser mode
@@ -43,3 +49,9 @@ def nuts(job: Job, *, target_accept: float | None = None, gear: str | None = Non
         faults = "Not converged." if verdict.converged else verdict.message
         verdict = replace(verdict, converged=False, message=f"{faults} {other.message}")
     return replace(estimate, diagnostics=verdict)
+
+
+def _is_well_trodden(model: Model, attempt: Attempt) -> bool:
+    """Whether it is a model of the zoo, under its own priors, that the data pin down. The search would only slow it."""
+    stock = type(model) in zoo().values() and not edited_priors(model)
+    return stock and attempt.gear == "whitened" and bool(attempt.run.trace.n_steps.mean() < _FEW_STEPS)
