@@ -168,13 +168,16 @@ def _condition(density: Density, layer: Layer, about: np.ndarray, slope: Any, pr
         root = pt.sqrt(1 + own * pt.sqr(spread))
         draw = w[:size].set((w[:size] + spread * (slope + own * (about - offset)) / root) / root)
     else:
-        weighted = columns @ precision
-        inner, whole = weighted @ columns.T, columns @ pull
-        if layer.entrywise:
-            square, edge = spread[:, None] * precision * spread, weighted * spread
-            inner = pt.concatenate([pt.concatenate(row, axis=1) for row in ([square, edge.T], [edge, inner])])
-            whole = pt.concatenate([spread * pull, whole])
-            inner, whole = (inner, whole) if layer.means else (square, spread * pull)
+        weighted, square = columns @ precision, spread[:, None] * precision * spread
+        if not layer.entrywise:
+            inner, whole = weighted @ columns.T, columns @ pull
+        elif not layer.means:
+            inner, whole = square, spread * pull
+        else:
+            edge = weighted * spread
+            blocks = [square, edge.T], [edge, weighted @ columns.T]
+            inner = pt.concatenate([pt.concatenate(row, axis=1) for row in blocks])
+            whole = pt.concatenate([spread * pull, columns @ pull])
         factor = pt.linalg.cholesky(np.eye(total) + inner)
         root = pt.diagonal(factor)
         half = pt.linalg.solve_triangular(factor, whole, lower=True)

@@ -27,9 +27,6 @@ class Rescaled:
     def unwhiten(self, z: np.ndarray) -> np.ndarray:
         return self.centre + self.sd * z
 
-    def is_near_normal(self) -> bool:
-        return False
-
     def near(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.sd
 

@@ -7,9 +7,11 @@ from typing import Any, cast
 
 import numpy as np
 
+from mortzoo.inference.diagnostics.standard import MAX_RHAT
 from mortzoo.inference.geometry.coordinates import Coordinates, Geometry, NoStart, chain_starts
 from mortzoo.inference.geometry.extremes import stretch_extremes
 from mortzoo.inference.geometry.mode import NoMode
+from mortzoo.inference.geometry.whitening import Whitened
 from mortzoo.inference.method import NUTS_TARGETS, Job
 from mortzoo.inference.samplers.convergence import Leg, Run, run_until_converged
 from mortzoo.inference.samplers.integrated_chain import integrated_chain, piloted
@@ -68,7 +70,7 @@ class Attempt:
     @property
     def badness(self) -> tuple:
         verdict = self.run.diagnostics
-        disagreement = np.round(np.nan_to_num(max(verdict.rhat_max - 1.01, 0), nan=np.inf) / 0.03)
+        disagreement = np.round(np.nan_to_num(max(verdict.rhat_max - MAX_RHAT, 0), nan=np.inf) / 0.03)
         return not verdict.converged, disagreement, self.divergent_share, -self.run.efficiency
 
 
@@ -90,10 +92,11 @@ class Gearbox:
             )
             return attempt if attempt and self._serves(attempt) else cast(Attempt, self._best)
         bar, stalled = _HOPELESS if self._large else _UNPROMISING, list[tuple[str, Coordinates]]()
-        for name, coordinates in self._gears():
+        order = self._order()
+        for name, coordinates in self._gears(order):
             try:
                 # A gear that is put before whitening has no better one behind it.
-                favoured = name == self._order()[0] != "whitened"
+                favoured = name == order[0] != "whitened"
                 attempt = self._drive(name, coordinates, GEARS[name].patience, _HOPELESS if favoured else bar)
             except NoStart:
                 if name == "low_rank" and not (stalled or self._best):
@@ -134,12 +137,12 @@ class Gearbox:
         faint = geometry.size <= _QUICK_TO_FACTORISE and geometry.has_faint_indices()
         return [*["whitened", "integrated"][:: -1 if faint else 1], "conditioned_low_rank", "low_rank"]
 
-    def _gears(self) -> Iterator[tuple[str, Coordinates]]:
+    def _gears(self, order: list[str]) -> Iterator[tuple[str, Coordinates]]:
         """Each gear that can be built, with its coordinates."""
-        for name in self._order():
+        for name in order:
             try:
                 coordinates = GEARS[name].coordinates(self._geometry)
-                if name == "whitened" and not coordinates.is_near_normal():
+                if isinstance(coordinates, Whitened) and not coordinates.is_near_normal():
                     raise NoMode("the curvature at the mode does not hold around it")
             except NoMode as error:
                 self._left[name] = error.args[0]
