@@ -27,7 +27,7 @@ _OF_THE_FIT = ("method", "jump_off")
 def backtest(
     models: Annotated[
         list[str],
-        typer.Argument(metavar="MODEL...", help=f"Names, each with any options and priors: {_EXAMPLE}."),
+        typer.Argument(metavar="MODEL...", help=f"Names, each with any options and priors: {_EXAMPLE}. `naive` is the baseline."),
     ],
     files: Annotated[
         list[Path],
@@ -92,7 +92,7 @@ def backtest(
         raise typer.Exit(1)
 
 
-def _model(text: str) -> tuple["mz.Model", dict[str, Any]]:
+def _model(text: str) -> tuple["mz.Model | str", dict[str, Any]]:
     """A name and then words: OPTION=VALUE, or NAME~PRIOR. Spaces inside brackets do not split."""
     words: list[str] = []
     try:
@@ -102,6 +102,8 @@ def _model(text: str) -> tuple["mz.Model", dict[str, Any]]:
     except ValueError as error:
         raise InputError(f"Cannot read the model {text!r}: {error}.") from None
     name, *rest = words or [""]
+    if name == "naive" and not rest:
+        return name, {}
     if odd := [word for word in rest if "=" not in word and "~" not in word]:
         raise InputError(f"Cannot read {odd[0]!r} in {text!r}. Write a model as in {_EXAMPLE}.")
     priors = [word.replace("~", "=", 1) for word in rest if "~" in word]

@@ -1,19 +1,24 @@
 """Forecasts from a fit."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortzoo._errors import InputError, checked_seed, require_choice, require_count, warn
+from mortzoo._errors import InputError, checked_seed, require_choice, require_count, require_flag, warn
 from mortzoo.data.grid import as_floats, refuse_cells
+from mortzoo.forecast.scenarios import long_run_by_age, towards_long_run, with_trend_of
+from mortzoo.forecast.start import check_start
 from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.models.core import check_size, evaluate, flat_draws, labelled
+from mortzoo.models.core.indices import collected_indices
 
 MAX_HORIZON = 500
 #: How many paths a point estimate gives, unless told otherwise.
 PATHS = 1000
+_LONG_RUN_AFTER = 20
 
 
 def forecast(
@@ -23,6 +28,10 @@ def forecast(
     exposure: Any = None,
     paths: int | None = None,
     jump_off: str = "fitted",
+    indices: bool = False,
+    trend_years: Any = None,
+    long_run_rate: Any = None,
+    long_run_after: int | None = None,
     seed: int | None = None,
 ) -> xr.Dataset:
     """`rate` in the `horizon` years after the data, on (chain, draw, age, year): one path for each draw.
@@ -31,23 +40,63 @@ def forecast(
     repeated evenly. `jump_off="observed"` scales each age so that it starts from its last observed rate.
 
     With `exposure`, the result also holds `deaths`, drawn from the likelihood. Give one number, one for each
-    age, or a DataArray on age, or on age and the future years. Without a `seed`, the fit's own is used.
+    age, or a DataArray on age, or on age and the future years. With `indices`, it holds the model's time series
+    on the same paths, such as `kappa` and `gamma`. Without a `seed`, the fit's own is used.
+
+    `trend_years`, such as (2000, 2019), takes each drift from those years alone. `long_run_rate`, such as 0.015 or
+    {85: 0.015, 110: 0}, is a yearly fall in rates that the median reaches after `long_run_after` years, usually 20.
+
+    It warns if it starts away from the last observed rates, or if those look like a shock or incomplete reporting.
     """
     require_fit(fit, "A forecast")
     require_count("horizon", horizon, most=MAX_HORIZON)
     require_choice("jump_off", jump_off, ("fitted", "observed"))
-    posterior = one_draw_a_path(fit, paths, int(horizon))
-    # Streams of their own keep the paths apart from the sampler's, and the same with or without deaths.
-    steps, noise = np.random.default_rng([checked_seed(seed, fit.seed), 1]).spawn(2)
-    context = {} if fit.reference is None else {"reference": fit.reference}
-    projected = fit.model.project(posterior, fit.data, int(horizon), steps, **context)
-    future = projected if isinstance(projected, xr.Dataset) else projected.to_dataset(name="rate")
-    if jump_off == "observed":
-        future["rate"] = future.rate * _observed_over_fitted(fit, posterior)
+    require_flag("indices", indices)
+    long_run = None if long_run_rate is None else long_run_by_age(long_run_rate)
+    if long_run_after is not None:
+        require_count("long_run_after", long_run_after, 2, MAX_HORIZON)
+        if long_run is None:
+            raise InputError("long_run_after says when long_run_rate is reached, so give that too.")
+    seed = checked_seed(seed, fit.seed)
+    source = fit if trend_years is None else with_trend_of(fit, trend_years)
+    posterior = one_draw_a_path(source, paths, int(horizon))
+    with collected_indices() if indices else nullcontext({}) as series:
+        future = projected(source, posterior, int(horizon), seed, jump_off)
+    if indices:
+        future = future.assign(_beside_rates(series, future, type(fit.model).__name__))
+    check_start(fit, future.rate if trend_years is None else None, jump_off)
+    if long_run is not None:
+        future["rate"] = future.rate * towards_long_run(future.rate, long_run, long_run_after or _LONG_RUN_AFTER)
     if exposure is not None:
         future["exposure"] = future_exposure(exposure, future.rate)
-        future["deaths"] = fit.model.simulate_deaths(future, posterior, noise)
+        future["deaths"] = fit.model.simulate_deaths(future, posterior, _streams(seed)[1])
     return future
+
+
+def _beside_rates(series: dict[str, xr.DataArray], future: xr.Dataset, model: str) -> dict[str, xr.DataArray]:
+    """The series in the forecast's own years. Cohorts keep their past, since the living belong to past cohorts."""
+    if not (series or set(future) - {"rate"}):
+        raise InputError(f"A forecast of {model} has no time series to give. Leave out indices=True.")
+    return {
+        name: own.reindex({dim: future[dim].values for dim in ("age", "year") if dim in own.dims})
+        for name, own in series.items()
+        if name not in future.variables
+    }
+
+
+def projected(fit: Fit, posterior: xr.Dataset, horizon: int, seed: int, jump_off: str = "fitted") -> xr.Dataset:
+    """A forecast of the rates from these draws, with no check of its arguments or of its start."""
+    context = {} if fit.reference is None else {"reference": fit.reference}
+    paths = fit.model.project(posterior, fit.data, horizon, _streams(seed)[0], **context)
+    future = paths if isinstance(paths, xr.Dataset) else paths.to_dataset(name="rate")
+    if jump_off == "observed":
+        future["rate"] = future.rate * _observed_over_fitted(fit, posterior)
+    return future
+
+
+def _streams(seed: int) -> list[np.random.Generator]:
+    """One for the paths and one for the deaths, so that paths are the same with or without deaths."""
+    return np.random.default_rng([seed, 1]).spawn(2)
 
 
 def one_draw_a_path(fit: Fit, paths: int | None, horizon: int) -> xr.Dataset:

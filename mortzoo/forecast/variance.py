@@ -1,11 +1,12 @@
 """Future deaths, with their variance split by its source."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mortzoo._errors import checked_seed
+from mortzoo._errors import checked_seed, quietly
 from mortzoo.forecast.projection import forecast, future_exposure
 from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.models.core import Model
@@ -42,7 +43,8 @@ def variance_split(
     squares: Any = 0.0
     noise: Any = 0.0
     for done, own in enumerate(np.random.SeedSequence(seed).generate_state(_PATHS_A_DRAW), 1):
-        future = forecast(fit, horizon, exposure=None if is_poisson else exposure, paths=paths, seed=int(own))
+        with quietly() if done > 1 else nullcontext():
+            future = forecast(fit, horizon, exposure=None if is_poisson else exposure, paths=paths, seed=int(own))
         expected = total(future.rate * future_exposure(exposure, future.rate))
         # Welford's update of each draw's mean and sum of squares over its paths.
         change = expected - centre

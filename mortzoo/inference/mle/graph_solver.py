@@ -68,6 +68,11 @@ class GraphSolver:
                 f"{type(job.model).__name__} does not observe its deaths through one of mortzoo's likelihoods, "
                 "which method='mle' needs. Use method='nuts' or 'laplace'."
             )
+        if notes(graph).parts:
+            raise InputError(
+                f"Only their priors tell the parts of {type(job.model).__name__} apart, so it has no maximum "
+                "likelihood estimate. Use method='nuts', or 'laplace' for a quick approximation."
+            )
         if penalised and not loadings_by_age(graph):
             raise InputError(f"A penalty smooths beta over age, and {type(job.model).__name__} has no beta.")
         self.density, self.penalty = Density(graph, job.model.start_values(job.data)), 0.0

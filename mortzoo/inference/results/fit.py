@@ -19,6 +19,8 @@ from mortzoo.inference.results.log_prior import log_prior
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood, replicate
 from mortzoo.inference.results.saving import save
 from mortzoo.models.core import Model, Priors, build_graph, evaluate, flat_draws, labelled, parameter_behind
+from mortzoo.models.core.indices import labelled_part
+from mortzoo.models.core.notes import notes
 
 _SUMMARY = ["mean", "sd", "lower_95", "upper_95", "r_hat", "ess_bulk", "ess_tail"]
 
@@ -93,6 +95,19 @@ class Fit:
         own = [dim for dim in dims if dim not in self.data.dims]
         axes = {dim: xr.Variable(dim, np.asarray(self.graph.coords[dim])) for dim in own}
         return labelled(values, self.posterior, dims, dict(self.data.coords) | axes).rename("rate")
+
+    @cached_property
+    def parts(self) -> xr.Dataset:
+        """The terms that add up to the log rate of a GaussianProcess, each on chain, draw and the axes that it has."""
+        if not notes(self.graph).parts:
+            raise AttributeError(f"{type(self.model).__name__} does not split its log rate into parts.")
+        return self._parts(self.posterior)
+
+    def _parts(self, posterior: xr.Dataset) -> xr.Dataset:
+        graph, draws = self.graph, flat_draws(posterior)
+        found = {name: evaluate(graph, part, draws) for name, part in notes(graph).parts.items()}
+        dims = graph.named_vars_to_dims.get("rate", ())
+        return xr.Dataset({name: labelled_part(graph, own, posterior, dims) for name, own in found.items()})
 
     @cached_property
     def idata(self) -> xr.DataTree:

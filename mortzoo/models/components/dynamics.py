@@ -99,7 +99,8 @@ class ARIMA(Dynamics):
             before = np.float64(0)
             if self.d == 0:
                 before = declare(pm.Normal(f"{name}_offset_raw", 0, law.sigma), working=f"{name}_offset")
-            laws[name] = replace(law, arma=(_vector(ar), _vector(ma), pt.as_tensor(before)))
+            arma = _vector(ar), _vector(ma), pt.as_tensor(before)
+            laws[name] = replace(law, arma=arma, drift_is_trend=self.d == 1)
         return laws
 
 

@@ -1,37 +1,30 @@
 """The options that every model of the Lee-Carter family shares."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from mortzoo._errors import InputError, require_choice, require_count, warn
-from mortzoo.data.grid import report_dropped, usable
+from mortzoo._errors import InputError, require_choice
 from mortzoo.models.components import age_terms
 from mortzoo.models.components.dynamics import Dynamics, as_dynamics
+from mortzoo.models.components.leaving_out import LeavingOut
 from mortzoo.models.components.typical_priors import CORRELATION_PRIOR
 from mortzoo.models.components.walks import ZEROS
-from mortzoo.models.core import Model, declare
+from mortzoo.models.core import declare
 
 
 @dataclass(frozen=True, kw_only=True)
-class PeriodModel(Model):
+class PeriodModel(LeavingOut):
     """A model with period indices. They follow `dynamics`, and the years in `leave_out` count as missing.
 
     A subclass gives `default_priors` and `log_rate`, in which it may call `loadings` and `indices`.
     """
 
     dynamics: Dynamics | str = "random_walk"
-    leave_out: Sequence[int] = ()
 
     def __post_init__(self) -> None:
-        given: Any = self.leave_out
-        years = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        for year in years:
-            require_count("Each year in leave_out", year, least=0)
-        object.__setattr__(self, "leave_out", tuple(sorted({int(year) for year in years})))
         object.__setattr__(self, "dynamics", as_dynamics(self.dynamics))
         super().__post_init__()
 
@@ -77,19 +70,6 @@ class PeriodModel(Model):
         for loading, path in zip(loadings, paths, strict=False):
             declare(loading, loading_of=path)
         return paths
-
-    def prepare_data(self, data: xr.Dataset) -> xr.Dataset:
-        grid = super().prepare_data(data)
-        if self.leave_out:
-            grid["deaths"] = grid.deaths.where(~grid.year.isin(self.leave_out))
-            if not usable(grid).any():
-                raise InputError("leave_out leaves no year with data.")
-        return grid
-
-    def _warn_of_gaps(self, grid: xr.Dataset) -> None:
-        if absent := sorted(set(self.leave_out) - set(grid.year.values)):
-            warn(f"leave_out names {', '.join(map(str, absent))}, which the data do not hold.")
-        report_dropped(grid.drop_sel(year=list(self.leave_out), errors="ignore"))
 
 
 def _numbered(name: str, count: int) -> list[str]:

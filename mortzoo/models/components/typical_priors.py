@@ -1,12 +1,15 @@
 """The constants that default priors are stated in, and the priors that the terms of a family model bring."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mortzoo.data.simulate import typical_log_rate
 from mortzoo.distributions.prior import FromData, Prior
+from mortzoo.models.components.age_curves import centres, spans
+from mortzoo.models.components.covariances import over_age
 
 TYPICAL_LOG_RATE = FromData("typical log rate", lambda data: typical_log_rate(data.age))
 EQUAL_AT_EVERY_AGE = FromData("equal at every age", lambda data: np.ones(data.age.size))
@@ -49,3 +52,34 @@ def index_priors(
     median = in_units(0.03, 0.011)
     centre = FromData(f"log of {median.description}", lambda data: np.log(median.compute(data)))
     return {"drift": drift, "sigma": Prior("LogNormal", mu=centre, sigma=[0.7, *[0.5] * (len(loadings) - 1)])}
+
+
+def smooth_level() -> dict[str, FromData]:
+    """The mean and covariance of log rates that are within a factor of about 7 of a stylised schedule.
+
+    Their distance from it is smooth in age, except in early childhood and in a wide group.
+    """
+
+    def covariance(data: xr.Dataset) -> np.ndarray:
+        own = 0.02 + 0.3 / (1 + data.age.values) + 0.02 * (spans(data) - 1)
+        return 1 + over_age(centres(data), 0.5, 30, 15) + np.diag(own**2)
+
+    return {
+        "mu": FromData("typical log rate", lambda data: typical_log_rate(centres(data))),
+        "cov": FromData("sd 1.1, smooth in age", covariance),
+    }
+
+
+def smooth_improvement(learned: dict[str, Any]) -> dict[str, FromData]:
+    """The mean and covariance of the long-run yearly fall in the log rate."""
+    knots, typical = [*map(float, learned["improvement"])], [*learned["improvement"].values()]
+    sd, length, stretch = (learned[name] for name in ("improvement_sd", "improvement_length", "age_stretch"))
+
+    def covariance(data: xr.Dataset) -> np.ndarray:
+        # A little of its own at each age keeps the matrix far from singular.
+        return over_age(centres(data), sd, length, stretch) + (sd / 30) ** 2 * np.eye(data.age.size)
+
+    return {
+        "mu": FromData("typical improvement", lambda data: np.interp(centres(data), knots, typical)),
+        "cov": FromData(f"sd {sd}, smooth in age", covariance),
+    }

@@ -32,6 +32,8 @@ class Steps:
     arma: tuple[Any, Any, Any] | None = None
     #: A passing shock in each year, and the share of it that is left a year later.
     shock: tuple[Any, Any] | None = None
+    #: Whether the steps of a forecast settle at the drift, whatever the past ones were.
+    drift_is_trend: bool = True
 
 
 def random_walk(
@@ -138,6 +140,8 @@ def carry_on(
     for name, path in zip(laws, paths, strict=True):
         declare(path, goes_on=partial(go_on, name))
         notes().laws[name] = [pt.as_tensor(laws[name].drift), pt.as_tensor(laws[name].sigma)]
+        notes().walks[name] = laws[name]
+        notes().shocks_pass |= laws[name].shock is not None
 
 
 def _independent_steps(name: str, mean: Any, scale: Any, nu: Any, earlier: list, dims: str) -> TensorVariable:

@@ -19,6 +19,7 @@ from mortzoo.distributions.prior import Dims, Prior, show
 from mortzoo.models.core.evaluation import evaluate, flat_draws, in_years, labelled
 from mortzoo.models.core.extension import Declared, future_log_rate, over_more_years
 from mortzoo.models.core.future import Future
+from mortzoo.models.core.indices import offer_indices
 from mortzoo.models.core.notes import Observation, notes
 from mortzoo.models.core.priors import (
     Priors,
@@ -108,6 +109,7 @@ class Model:
             future = Future(longer.graph, flat_draws(posterior), horizon, rng, name)
             predictor, known = future_log_rate(fitted, longer, future, name)
             rate = evaluate(longer.graph, self.likelihoods[self.likelihood].rate(predictor), known)
+            offer_indices(future, posterior, self.dims)
         return labelled(rate, posterior, self.dims, in_years(data, years[-horizon:]))
 
     def prepare_data(self, data: xr.Dataset) -> xr.Dataset:

@@ -80,7 +80,13 @@ class Notes:
     labels: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     #: For each walk, the parameters of its steps, which must not change when years are added.
     laws: dict[str, list[TensorVariable]] = field(default_factory=dict)
+    #: For each walk, the whole law of its steps, as `walks.Steps`.
+    walks: dict[str, Any] = field(default_factory=dict)
+    #: Whether a forecast lets a shock in the last years pass, and does not take it for the new level.
+    shocks_pass: bool = False
     correlated: CorrelatedSteps | None = None
+    #: The terms that add up to the log rate, by name. Only their priors tell them apart.
+    parts: dict[str, TensorVariable] = field(default_factory=dict)
 
 
 def notes(graph: pm.Model | None = None) -> Notes:

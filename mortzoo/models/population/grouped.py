@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pymc as pm
@@ -11,15 +11,18 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.grid import usable
-from mortzoo.models.components.period_model import PeriodModel
+from mortzoo.models.components.leaving_out import LeavingOut
 from mortzoo.models.core import axis
 
 _GROUPS = ("population", "sex")
 
 
 @dataclass(frozen=True, kw_only=True)
-class GroupedModel(PeriodModel):
+class GroupedModel(LeavingOut):
     """Its rates are on the data's own axes: population, sex or both, and then age and year."""
+
+    #: Whether data with one group are refused. If not, their rates are on age and year alone.
+    _needs_groups: ClassVar[bool] = True
 
     over: str | None = None
 
@@ -30,6 +33,8 @@ class GroupedModel(PeriodModel):
 
     @property
     def dims(self) -> tuple[str, ...]:  # type: ignore[override]
+        if not (self.over or self._needs_groups):
+            return "age", "year"
         return (*(_GROUPS if self.over == "both" else [self.over or _GROUPS[0]]), "age", "year")
 
     def group_axis(self) -> str:
@@ -39,23 +44,23 @@ class GroupedModel(PeriodModel):
         pm.modelcontext(None).add_coord("group", [f"{a} {b}" for a, b in product(*map(axis, _GROUPS))])
         return "group"
 
-    def on_data_axes(self, values: TensorVariable, along: str) -> TensorVariable:
-        """Values on (group, `along`), with pairs laid out by population and sex."""
-        if self.over != "both":
+    def on_data_axes(self, values: TensorVariable) -> TensorVariable:
+        """Values whose first axis is the groups', with pairs laid out by population and sex."""
+        if self.over != "both" or values.type.shape[0] == 1:
             return values
-        return values.reshape([axis(dim).size for dim in (*_GROUPS, along)])
+        return values.reshape([*(axis(dim).size for dim in _GROUPS), *values.type.shape[1:]])
 
     def build(self, data: xr.Dataset) -> pm.Model:
-        return PeriodModel.build(self._settled(data), data)
+        return LeavingOut.build(self._settled(data), data)
 
     def project(
         self, posterior: xr.Dataset, data: xr.Dataset, horizon: int, rng: np.random.Generator
     ) -> xr.DataArray:
-        return PeriodModel.project(self._settled(data), posterior, data, horizon, rng)
+        return LeavingOut.project(self._settled(data), posterior, data, horizon, rng)
 
     def prepare_data(self, data: xr.Dataset) -> xr.Dataset:
         model = self._settled(data)
-        grid = PeriodModel.prepare_data(model, data)
+        grid = LeavingOut.prepare_data(model, data)
         if model.over == "both" and not (seen := usable(grid).any(["age", "year"]).to_series()).all():
             # The grid holds every pair, so one that the file lacks would get rates from the priors alone.
             population, sex = seen.index[~seen][0]
@@ -71,6 +76,8 @@ class GroupedModel(PeriodModel):
             return self
         allowed = [self.over] if self.over in _GROUPS else _GROUPS
         varying = [dim for dim in allowed if data.sizes.get(dim, 1) > 1]
+        if not (varying or self.over or self._needs_groups):
+            return self
         if len(varying) < 1 + (self.over == "both"):
             wanted = (" and of " if self.over == "both" else " or ").join(allowed)
             raise InputError(f"{type(self).__name__} needs data with two or more values of {wanted}.")

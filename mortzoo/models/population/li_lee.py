@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from mortzoo.distributions.prior import FromData, Prior
 from mortzoo.models.components.age_terms import loadings_by_group
 from mortzoo.models.components.cohorts import own_indices
+from mortzoo.models.components.period_model import PeriodModel
 from mortzoo.models.components.typical_priors import AGES, EQUAL_AT_EVERY_AGE, ROOT_AGES, TYPICAL_LOG_RATE
 from mortzoo.models.core import declare
 from mortzoo.models.population.grouped import GroupedModel
@@ -18,7 +19,7 @@ _OWN_NOISE = FromData("log(0.015 × √ages)", lambda data: np.log(0.015 * data.
 
 
 @dataclass(frozen=True, kw_only=True)
-class LiLee(GroupedModel):
+class LiLee(GroupedModel, PeriodModel):
     """log m(g, x, t) = alpha(g, x) + beta(x) kappa(t) + own_beta(g, x) own_kappa(g, t).
 
     With the default options::
@@ -52,6 +53,6 @@ class LiLee(GroupedModel):
         # The paper fits kappa to the pooled data. Here it gets the shared trend because the own slopes cancel.
         own_kappa = own_indices(self, "own_kappa", group)
         declare(own_beta, loading_of=own_kappa)
-        level, own_loading = (self.on_data_axes(values, "age")[..., None] for values in (alpha, own_beta))
+        level, own_loading = (self.on_data_axes(values)[..., None] for values in (alpha, own_beta))
         common = pt.atleast_Nd(beta[:, None], n=level.ndim) * kappa
-        return level + common + own_loading * self.on_data_axes(own_kappa, "year")[..., None, :]
+        return level + common + own_loading * self.on_data_axes(own_kappa)[..., None, :]

@@ -13,6 +13,7 @@ from mortzoo.data.grid import all_causes, to_grid, usable
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.core import Model, takes_reference
 from mortzoo.models.registry import zoo_name
+from mortzoo.ppc.backtest.naive import NAIVE, NaiveForecast
 from mortzoo.ppc.fit_again import method_again
 from mortzoo.ppc.studies.study import Recipe, check_settings
 
@@ -112,7 +113,10 @@ def plan(
 def _named_models(models: Any, settings: dict[str, Any]) -> dict[str, tuple[Model, dict[str, Any]]]:
     if not isinstance(models, Mapping):
         listed = list(models) if isinstance(models, list | tuple) else [models]
-        models = {zoo_name(type(model)) or type(model).__name__: model for model in listed}
+        models = {
+            model if isinstance(model, str) else zoo_name(type(model)) or type(model).__name__: model
+            for model in listed
+        }
         if len(models) < len(listed):
             raise InputError(
                 "Name models of one kind, as in {'poisson': first_model, 'negbin': second_model}."
@@ -123,8 +127,13 @@ def _named_models(models: Any, settings: dict[str, Any]) -> dict[str, tuple[Mode
     for name, given in models.items():
         paired = isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], Mapping)
         model, own = given if paired else (given, {})
+        if isinstance(model, str) and model == NAIVE:
+            if own:
+                raise InputError(f"The naive forecast takes no options, and was given {', '.join(own)}.")
+            named[str(name)] = NaiveForecast(), {}  # the study's settings are for the models
+            continue
         if not isinstance(model, Model):
-            hint = "use its `.model`" if isinstance(model, Fit) else "give one such as mz.LeeCarter()"
+            hint = "use its `.model`" if isinstance(model, Fit) else f"give one such as mz.LeeCarter(), or {NAIVE!r}"
             raise InputError(f"A backtest fits models itself, and {name!r} is not a model: {hint}.")
         options = {key: value for key, value in (settings | dict(own)).items() if value is not None}
         if options.get("method", model.default_method()) == "mle" and not options.get("bootstrap"):

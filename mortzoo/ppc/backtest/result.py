@@ -13,6 +13,7 @@ import xarray as xr
 
 from mortzoo._errors import InputError, checked_seed, require_choice, require_count
 from mortzoo.forecast.projection import MAX_HORIZON, future_exposure
+from mortzoo.forecast.start import check_start
 from mortzoo.inference.results.fit import Fit
 from mortzoo.ppc.backtest.plan import Entry, years_with_data
 from mortzoo.ppc.backtest.scoring import Predictive
@@ -39,8 +40,10 @@ class Backtest:
     def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
         """Mean scores and stacking weights, best first, overall or `by` horizon, population, origin or age.
 
-        Higher is better for `log_score`, and lower for `crps`. `coverage` is that of the 95% intervals.
-        `e_error` is the mean error in life expectancy, forecast less observed, and `e_mae` its mean size.
+        Higher is better for `log_score`, and lower for `crps`. `coverage` is that of the 95% intervals, and
+        `coverage_80` of the 80% ones. `e_error` is the mean error in life expectancy, forecast less observed, and
+        `e_mae` its mean size. `e_coverage` is the coverage of its 95% intervals, and `e_width` their width as a share
+        of it. Life expectancy is at the youngest age, or with `by="age"` at each age.
         Models are compared on the `cells` that all of them forecast, leaving aside any that forecast none.
         """
         dims = require_axes(by)
@@ -86,6 +89,7 @@ class Backtest:
         for number, entry in own:
             if count := counts.get(entry.name, 0):
                 fit = self._full_fit(number, last, progress)
+                check_start(fit, jump_off=entry.jump_off)
                 future = Predictive.of(fit, horizon, max(count, 2), entry.jump_off, int(rng.integers(2**32)))
                 parts.append(_paths(future, entry, population, exposure, rng).isel(draw=slice(count)))
         stacked = xr.concat(parts, "draw", "minimal", "minimal", compat="override", join="exact")
@@ -139,6 +143,11 @@ def require_axes(by: str | Sequence[str]) -> list[str]:
     return dims
 
 
+def at_youngest_age(score: xr.DataArray) -> xr.DataArray:
+    """A score of life expectancy at the first age that has one, which may differ between populations."""
+    return score.isel(age=score.notnull().argmax("age")).drop_vars("age")
+
+
 def _summary(scores: xr.Dataset) -> pd.DataFrame | None:
     def rows(name: str) -> np.ndarray:
         return scores[name].values.reshape(scores.sizes["model"], -1)
@@ -151,16 +160,21 @@ def _summary(scores: xr.Dataset) -> pd.DataFrame | None:
     table = pd.DataFrame({"model": scores.model.values})
     for column, name in {"log_score": "log_score", "crps": "crps", "coverage": "covered"}.items():
         table[column] = pd.DataFrame(rows(name)[:, common]).mean(axis=1)
-    if "age" in scores.dims:
-        errors = rows("life_expectancy_error")
-        shared = pd.DataFrame(errors[:, ~np.isnan(errors[present]).any(axis=0)])
-        table["e_error"], table["e_mae"] = shared.mean(axis=1), shared.abs().mean(axis=1)
+
+    def lives(name: str) -> pd.DataFrame:
+        own = at_youngest_age(scores[name]) if "age" in scores.dims else scores[name]
+        values = own.values.reshape(len(table), -1)
+        return pd.DataFrame(values[:, ~np.isnan(values[present]).any(axis=0)])
+
+    table["e_error"], table["e_mae"] = lives("e_error").mean(axis=1), lives("e_error").abs().mean(axis=1)
     table["weight"] = np.nan
     if common.any():
         table.loc[present, "weight"] = stacking_weights(
             np.maximum(rows("log_score")[present][:, common], -1e300)
         )
     table["cells"] = present * common.sum()
+    table["coverage_80"] = pd.DataFrame(rows("covered_80")[:, common]).mean(axis=1)
+    table["e_coverage"], table["e_width"] = lives("e_covered").mean(axis=1), lives("e_width").mean(axis=1)
     return table.sort_values("log_score", ascending=False, kind="stable")
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from mortzoo._errors import ConvergenceWarning, InputError, checked_seed, require_count, warn
 from mortzoo.forecast.projection import MAX_HORIZON
 from mortzoo.ppc.backtest.plan import Entry, plan
-from mortzoo.ppc.backtest.result import Backtest
+from mortzoo.ppc.backtest.result import Backtest, at_youngest_age
 from mortzoo.ppc.backtest.scoring import CELL_SCORES, score_forecast
 from mortzoo.ppc.studies.study import Finished, Task, fit_table, open_folder, run_study
 
@@ -36,7 +36,8 @@ def backtest(
 ) -> Backtest:
     """Fit each model up to each origin, and score its forecast of the `horizon` years that followed.
 
-    `models` is a list, or maps names to models or to pairs such as `(model, {"method": "mle"})`. `data` is a
+    `models` is a list, or maps names to models or to pairs such as `(model, {"method": "mle"})`. The word
+    "naive" in place of a model is the baseline: a random walk with drift at each age. `data` is a
     Dataset or several by name; each sex and population in them is scored as a population of its own.
     `origins` lists the last year of each fit, or counts them. A fit takes every earlier year, or the last
     `window`. `settings` are those of `fit`, such as `draws`, and `jump_off`.
@@ -58,7 +59,8 @@ def backtest(
     tasks = []
     for entry, origin in runs:
         held_out = entry.held_out(origin, horizon)
-        score = partial(score_forecast, held_out=held_out, paths=paths, jump_off=entry.jump_off)
+        # The names of the scores are part of a kept file's digest, so one with fewer is not taken for it.
+        score = partial(score_forecast, names=CELL_SCORES, held_out=held_out, paths=paths, jump_off=entry.jump_off)
         tasks.append(Task(entry.title(origin), entry.recipe(origin, window, seed), score))
     kept = open_folder(folder)
     finished = run_study(
@@ -103,15 +105,13 @@ def _scores(runs: list[tuple[Entry, int]], finished: list[Finished]) -> xr.Datas
     }
     empty = xr.DataArray(np.nan, coords=axes, dims=list(axes))
     scores = xr.Dataset({name: empty.copy() for name in CELL_SCORES})
-    scores["life_expectancy_error"] = empty.isel(age=0, drop=True).copy()
     for (entry, origin), done in zip(runs, finished, strict=True):
         if done.error:
             continue
         years = done.arrays["crps"].shape[-1]
         place = {"model": entry.name, "origin": origin, "horizon": slice(1, years)}
-        place["population"] = list(entry.populations)
+        place |= {"population": list(entry.populations), "age": entry.data.age.values}
         for name, array in scores.items():
-            ages = {"age": entry.data.age.values} if "age" in array.dims else {}
-            shape = (len(entry.populations), *map(len, ages.values()), years)
-            array.loc[place | ages] = done.arrays[str(name)].reshape(shape)
+            array.loc[place] = done.arrays[str(name)].reshape(len(entry.populations), -1, years)
+    scores["life_expectancy_error"] = at_youngest_age(scores.e_error)
     return scores.assign_coords(year=scores.origin + scores.horizon)

@@ -1,5 +1,6 @@
 """Score a fit's forecast against the years that were held out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,9 @@ from scipy import special
 
 from mortzoo._errors import InputError
 from mortzoo.data.grid import all_causes, usable
-from mortzoo.distributions.lifetime import years_lived
+from mortzoo.distributions.lifetime import Schedule, expectation_of_life
 from mortzoo.distributions.likelihoods import LIKELIHOODS, Likelihood
-from mortzoo.forecast.projection import forecast, one_draw_a_path
+from mortzoo.forecast.projection import one_draw_a_path, projected
 from mortzoo.forecast.tables import age_groups
 from mortzoo.inference.results.fit import Fit
 from mortzoo.inference.results.observed import pointwise_log_likelihood
@@ -20,8 +21,12 @@ from mortzoo.models.core import role
 from mortzoo.models.core.evaluation import evaluate_batch
 from mortzoo.models.core.notes import notes
 
-#: What is known of each held-out cell. The last four are crude death rates.
-CELL_SCORES = ("log_score", "crps", "covered", "pit", "observed", "median", "lower_95", "upper_95")
+#: What is known of each held-out cell: its scores, four crude death rates, and life expectancy's scores at its age.
+CELL_SCORES = (
+    *("log_score", "crps", "covered", "covered_80", "pit"),
+    *("observed", "median", "lower_95", "upper_95"),
+    *("e_error", "e_covered", "e_width"),
+)
 
 
 @dataclass(frozen=True)
@@ -37,12 +42,15 @@ class Predictive:
         """At least `paths` paths."""
         likelihood, chains = likelihood_of(fit), fit.posterior.sizes["chain"]
         paths = -(-paths // chains) * chains
-        rate = _all_causes(forecast(fit, horizon, paths=paths, jump_off=jump_off, seed=seed))
+        posterior = one_draw_a_path(fit, paths, horizon)
+        rate = _all_causes(projected(fit, posterior, horizon, seed, jump_off))
         rate = rate.transpose("chain", "draw", ..., "age", "year")
-        return cls(likelihood, _beside(rate, one_draw_a_path(fit, paths, horizon), likelihood))
+        return cls(likelihood, _beside(rate, posterior, likelihood))
 
 
-def score_forecast(fit: Fit, *, held_out: xr.Dataset, paths: int, jump_off: str) -> dict[str, np.ndarray]:
+def score_forecast(
+    fit: Fit, *, names: Sequence[str], held_out: xr.Dataset, paths: int, jump_off: str
+) -> dict[str, np.ndarray]:
     """Scores in the shape of `held_out`, which ends in (age, year), and NaN where it has no data."""
     future = Predictive.of(fit, held_out.sizes["year"], paths, jump_off, fit.seed)
     likelihood, used = future.likelihood, usable(held_out).values
@@ -52,20 +60,28 @@ def score_forecast(fit: Fit, *, held_out: xr.Dataset, paths: int, jump_off: str)
         raise InputError("The forecast holds rates that are missing, negative or infinite.")
     deaths, exposure = held_out.deaths.values[used], held_out.exposure.values[used]
     drawn = likelihood.simulate(np.random.default_rng([fit.seed, 2]), rates, exposure, *parameters)
-    lower, median, upper = np.quantile(drawn, [0.025, 0.5, 0.975], axis=0)
+    lower, low, median, high, upper = np.quantile(drawn, [0.025, 0.1, 0.5, 0.9, 0.975], axis=0)
     densities = log_density(likelihood, held_out, rates, parameters)
-    cells = (
-        special.logsumexp(densities, axis=0) - np.log(len(rates)),
-        crps(np.log(drawn + 0.5), np.log(deaths + 0.5)),
-        (lower <= deaths) & (deaths <= upper),
-        ((drawn < deaths).mean(axis=0) + (drawn <= deaths).mean(axis=0)) / 2,
-        *(count / exposure for count in (deaths, median, lower, upper)),
-    )
-    scores = {name: np.full(used.shape, np.nan) for name in CELL_SCORES}
-    for name, values in zip(CELL_SCORES, cells, strict=True):
-        scores[name][used] = values
-    whole = draws.rate.transpose("draw", *held_out.deaths.dims).values
-    return scores | {"life_expectancy_error": life_expectancy_error(whole, scores["observed"], held_out)}
+    cells = {
+        "log_score": special.logsumexp(densities, axis=0) - np.log(len(rates)),
+        "crps": crps(np.log(drawn + 0.5), np.log(deaths + 0.5)),
+        "covered": (lower <= deaths) & (deaths <= upper),
+        "covered_80": (low <= deaths) & (deaths <= high),
+        "pit": ((drawn < deaths).mean(axis=0) + (drawn <= deaths).mean(axis=0)) / 2,
+        "observed": deaths / exposure,
+        "median": median / exposure,
+        "lower_95": lower / exposure,
+        "upper_95": upper / exposure,
+    }
+
+    def on_grid(values: np.ndarray) -> np.ndarray:
+        grid = np.full((*values.shape[:-1], *used.shape), np.nan)
+        grid[..., used] = values
+        return grid
+
+    scores = {name: on_grid(values) for name, values in cells.items()}
+    scores |= life_expectancy_scores(on_grid(rates), on_grid(drawn / exposure), scores["observed"], held_out)
+    return {name: scores[name] for name in names}
 
 
 def _all_causes(future: xr.Dataset) -> xr.DataArray:
@@ -136,21 +152,31 @@ def crps(draws: np.ndarray, outcome: np.ndarray) -> np.ndarray:
     return np.abs(draws - outcome).mean(axis=0) - spread
 
 
-def life_expectancy_error(draws: np.ndarray, crude: np.ndarray, data: xr.Dataset) -> np.ndarray:
-    """The median forecast less the observed years lived from the youngest age, as far as the data reach.
+def life_expectancy_scores(
+    rates: np.ndarray, predicted: np.ndarray, crude: np.ndarray, data: xr.Dataset
+) -> dict[str, np.ndarray]:
+    """Scores of the years lived from each age, as far as the data reach. Closing the table would score the closure.
 
-    Closing the table beyond the data would score the closure, and not the model.
+    The error is that of the median under the `rates`. The 95% interval comes from the `predicted` crude rates, since
+    what was observed has their noise, and its width is a share of what was observed.
     """
     try:
         age, width = age_groups(data.deaths)
     except InputError:  # ages with gaps make no life table
-        return np.full(np.delete(crude.shape, -2), np.nan)
-    reached = np.logical_and.accumulate(
-        np.isfinite(crude) & ((crude > 0) | np.isfinite(width)[:, None]), axis=-2
-    )
+        return dict.fromkeys(("e_error", "e_covered", "e_width"), np.full(crude.shape, np.nan))
+    closed = np.isfinite(width)[:, None]
+    reached = np.logical_and.accumulate(np.isfinite(crude) & ((crude > 0) | closed), axis=-2)
 
     def lived(rate: np.ndarray) -> np.ndarray:
         by_age = np.moveaxis(np.where(reached, np.maximum(rate, 1e-100), np.nan), -2, 0)
-        return years_lived(age, width, by_age, ~np.isnan(by_age))
+        years = expectation_of_life(Schedule.from_rates(age, width.astype(float), by_age), ~np.isnan(by_age))
+        return np.where(reached, np.moveaxis(years, 0, -2), np.nan)
 
-    return np.where(reached[..., 0, :], np.median(lived(draws), axis=0) - lived(crude), np.nan)
+    observed = lived(crude)
+    # An open group with no deaths would live for ever.
+    lower, upper = np.quantile(lived(np.where(closed | (predicted > 0), predicted, rates)), [0.025, 0.975], axis=0)
+    return {
+        "e_error": np.median(lived(rates), axis=0) - observed,
+        "e_covered": np.where(reached, (lower <= observed) & (observed <= upper), np.nan),
+        "e_width": (upper - lower) / observed,
+    }

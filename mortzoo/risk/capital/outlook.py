@@ -9,7 +9,8 @@ import xarray as xr
 from mortzoo._errors import InputError, checked_seed, require_count, warn
 from mortzoo.data.formats.sources import Source
 from mortzoo.data.in_force import read_policies
-from mortzoo.forecast.projection import MAX_HORIZON, forecast
+from mortzoo.forecast.projection import MAX_HORIZON, projected
+from mortzoo.forecast.start import check_start
 from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.risk.capital.cohorts import place
 
@@ -59,15 +60,15 @@ class Outlook:
             list(self.forecasts(1)), "draw", data_vars="minimal", coords="minimal", compat="override"
         )
         self.cohorts = place(self.book, self._year.rate)
+        check_start(fit)
 
     def forecasts(self, years: int, *, pinned: bool = False) -> Iterator[xr.Dataset]:
         """Blocks of draws, for `years` from this one. `pinned` keeps the shocks but one draw's parameters."""
         source = _pinned(self._fit) if pinned else self._fit
         for start in range(0, len(self._chosen), _BLOCK):
             chosen = self._chosen[start : start + _BLOCK]
-            fit = _with_draws(source, chosen)
             seed = int(np.random.SeedSequence([self._seed, start]).generate_state(1)[0])
-            future = forecast(fit, self._lead + years, paths=len(chosen), seed=seed)
+            future = projected(source, _with_draws(source, chosen).posterior, self._lead + years, seed)
             yield future.isel(chain=0, year=slice(self._lead, None), drop=True)
 
     def deaths(self) -> Deaths:

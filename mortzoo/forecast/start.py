@@ -1,0 +1,152 @@
+"""The checks that every forecast makes of its start. docs/forecasting.md gives their rules."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from mortzoo._errors import InputError, warn
+from mortzoo.data.grid import all_causes, to_grid, usable
+from mortzoo.forecast.odd_years import odd_runs
+from mortzoo.inference.results.fit import Fit
+from mortzoo.models.core import evaluate, flat_draws
+from mortzoo.models.core.notes import notes
+
+#: The chance that a forecast from the true model is warned of.
+_LEVEL = 0.001
+#: A smaller gap in the log rate is not worth a warning, however sure it is.
+_LEAST_GAP = 0.02
+_LAST_YEARS, _FEWEST_YEARS, _BAND, _DRAWS = 3, 5, 10, 100
+
+
+def check_start(fit: Fit, rate: xr.DataArray | None = None, jump_off: str = "fitted") -> None:
+    """Warn if the data end oddly, or if the fit, or a forecast's `rate`, does not begin where they end."""
+    for doubt in dict.fromkeys(_doubts(fit, rate, jump_off, "")):
+        warn(doubt)
+
+
+def _doubts(fit: Fit, rate: xr.DataArray | None, jump_off: str, whose: str) -> Iterator[str]:
+    passing = _shocks_pass(fit) and jump_off == "fitted"
+    odd = list(_odd_ends(fit.data, passing, whose))
+    yield from odd
+    if jump_off == "fitted" and (fitted := _mean_rates(fit)) is not None:
+        # After a shock, a forecast that goes back to the trend is right to.
+        yield from _gap(fit, fitted, None if passing or odd else rate, whose)
+    if isinstance(fit.reference, Fit):
+        yield from _doubts(fit.reference, None, "fitted", " of the reference")
+    elif isinstance(fit.reference, xr.Dataset) and {"age", "year"} == set(fit.reference.get("deaths", xr.DataArray()).dims):
+        with suppress(InputError):
+            yield from _odd_ends(to_grid(fit.reference), passing, " of the reference")
+
+
+def _shocks_pass(fit: Fit) -> bool:
+    return notes(fit.graph).shocks_pass or (isinstance(fit.reference, Fit) and _shocks_pass(fit.reference))
+
+
+def _groups(data: xr.Dataset) -> dict[str, dict[str, Any]]:
+    dims = [str(dim) for dim in data.deaths.dims if dim not in ("age", "year", "cause")]
+    return {
+        f" for {' '.join(map(str, place))}" * bool(dims): dict(zip(dims, place, strict=True))
+        for place in product(*(data[dim].values for dim in dims))
+    }
+
+
+def _counts(data: xr.Dataset) -> list[np.ndarray]:
+    """One group's deaths and exposure on (age, year), with zeros where they are unused."""
+    deaths = all_causes(data.deaths)
+    used = usable(xr.Dataset({"deaths": deaths, "exposure": data.exposure}))
+    return [cells.where(used, 0).transpose("age", "year").values for cells in (deaths, data.exposure)]
+
+
+def _odd_ends(data: xr.Dataset, passing: bool, whose: str) -> Iterator[str]:
+    groups = _groups(data)
+    runs = [
+        (group, run)
+        for group, place in groups.items()
+        for run in odd_runs(data.year.values, *_counts(data.sel(place)), looks=len(groups))
+    ]
+    for is_shock in (False,) if passing else (True, False):
+        if not (own := [(group, run) for group, run in runs if (run.excess > 0) == is_shock]):
+            continue
+        years = sorted({year for _, run in own for year in run.years})
+        group, worst = max(own, key=lambda pair: abs(pair[1].excess))
+        found = (
+            f"Death rates{whose} in {', '.join(map(str, years))} stand {'up to ' * (len(years) > 1)}"
+            f"{abs(np.expm1(worst.excess)):.0%} {'above' if is_shock else 'below'} their earlier trend{group}, which "
+            f"looks like {'a shock' if is_shock else 'incomplete reporting'}."
+        )
+        remedy = f"Fit without those years, as with leave_out={years}."
+        yield f"{found} {remedy}" if passing else (
+            f"{found} The forecast may carry that on for ever. {remedy} If they were a passing shock, you can "
+            'instead fit with dynamics="shocks" or mz.GaussianProcess(), and start from the fitted rates.'
+        )
+
+
+def _mean_rates(fit: Fit) -> xr.DataArray | None:
+    """The fitted rates in the data's own cells, from a few draws. None if the graph has no such rates."""
+    if "_mean_rates" not in vars(fit):  # a fit is often forecast many times
+        vars(fit)["_mean_rates"] = None
+        graph, cells = fit.graph, all_causes(fit.data.deaths)
+        dims = graph.named_vars_to_dims.get("rate", ())
+        if set(dims) == set(cells.dims):
+            draws = {name: own[:: -(-len(own) // _DRAWS)] for name, own in flat_draws(fit.posterior).items()}
+            with suppress(InputError):  # a method of a user's own need not give every variable
+                mean = evaluate(graph, graph["rate"], draws).mean(axis=0)
+                axes = [(dim, list(graph.coords[dim])) for dim in dims]
+                vars(fit)["_mean_rates"] = xr.DataArray(mean, axes).reindex_like(cells)
+    return vars(fit)["_mean_rates"]
+
+
+def _gap(fit: Fit, fitted: xr.DataArray, rate: xr.DataArray | None, whose: str) -> Iterator[str]:
+    """The surest gap between the model and the data, over each group's bands of age and all its ages together."""
+    data, ages = fit.data, fit.data.age.values
+    bands = np.unique(ages // _BAND)[:, None] == ages // _BAND
+    bands = np.vstack([np.ones(ages.size, bool), bands]) if len(bands) > 1 else bands
+    if rate is not None and set(rate.dims) == {"chain", "draw", *fitted.dims}:
+        first = rate.isel(year=0, drop=True).reindex_like(fitted.isel(year=0, drop=True))
+    else:
+        first = None
+    found = []
+    for (group, place), band in product(_groups(data).items(), bands):
+        own = fitted.sel(place).transpose("age", "year").values[band]
+        deaths, exposure = (np.where(np.isfinite(own), cells[band], 0) for cells in _counts(data.sel(place)))
+        if ((own := np.nan_to_num(own)) * exposure).any(axis=0).sum() < _FEWEST_YEARS:
+            continue
+        where = f"at ages {ages[band][0]}-{ages[band][-1]}{group}"
+        found.append((*_misfit(deaths.sum(axis=0), (own * exposure).sum(axis=0)), where))
+        if first is not None:
+            paths = first.sel(place).transpose(..., "age").values.reshape(-1, ages.size)[:, band]
+            found.append((*_leap(exposure.sum(axis=1) @ own, np.nan_to_num(paths) @ exposure.sum(axis=1)), where))
+    if sure := [own for own in found if own[0] < _LEVEL / len(found) and abs(own[1]) > _LEAST_GAP]:
+        _, gap, where = min(sure)
+        instead = ", or fit mz.GaussianProcess(), which follows each age's own course" * (not notes(fit.graph).parts)
+        yield (
+            f"The forecast{whose} starts {abs(np.expm1(gap)):.0%} {'above' if gap > 0 else 'below'} the last observed "
+            f"rates {where}, which is more than chance explains, and its intervals leave that gap out. Start from the "
+            f'data with mz.forecast(fit, jump_off="observed"){instead}.'
+        )
+
+
+def _misfit(deaths: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
+    """The p-value and the size of the log of fitted over observed deaths in the last years.
+
+    Chance is measured by the changes in the residuals from year to year, which a lasting departure hardly touches.
+    """
+    deaths, expected = deaths[expected > 0], expected[expected > 0]
+    residuals = 2 * (np.sqrt(deaths + 3 / 8) - np.sqrt(expected + 3 / 8))
+    variance = max(np.mean(np.diff(residuals) ** 2) / 2, 1)
+    score = residuals[-_LAST_YEARS:].sum() / np.sqrt(_LAST_YEARS * variance)
+    gap = np.log((expected[-_LAST_YEARS:].sum() + 0.5) / (deaths[-_LAST_YEARS:].sum() + 0.5))
+    return 2 * stats.t.sf(abs(score), 2 / 3 * (residuals.size - 1)), gap
+
+
+def _leap(past: np.ndarray, first: np.ndarray) -> tuple[float, float]:
+    """The same for the step from the fitted rates into the forecast, beside the steps between fitted years."""
+    with np.errstate(all="ignore"):
+        steps, ahead = np.diff(np.log(past[past > 0])), np.log(first / past[-1])
+        gap = np.median(ahead) - steps.mean()
+        return 2 * stats.t.sf(abs(gap) / np.sqrt(steps.var(ddof=1) + ahead.var()), steps.size - 1), gap

@@ -1,0 +1,96 @@
+"""The model to forecast with: a sum of Gaussian processes, with priors learned from many countries."""
+
+import json
+from dataclasses import dataclass
+from functools import partial
+from importlib.resources import files
+from typing import Any, ClassVar
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from mortzoo.distributions.prior import Prior
+from mortzoo.models.components import surfaces
+from mortzoo.models.components.age_curves import as_constant, curve, kernel, number
+from mortzoo.models.components.covariances import fading_level, fading_slope, walk
+from mortzoo.models.components.typical_priors import smooth_improvement, smooth_level
+from mortzoo.models.core import axis
+from mortzoo.models.population.grouped import GroupedModel
+
+#: Written by scripts/learn_gaussian_process.py.
+LEARNED = json.loads(files(__package__).joinpath("gaussian_process.json").read_text(encoding="utf-8"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussianProcess(GroupedModel):
+    """log m(x, t) = level + improvement + lasting changes + changes of pace + shocks + cohorts.
+
+    With the default options, for deaths D and exposure E at age x in year t::
+
+        D(x, t) ~ NegativeBinomial(E(x, t) m(x, t), dispersion)
+        log m(x, t) = alpha(x) − improvement(x) (t − mean t)
+                      + lasting(x, t) + pace(x, t) + shocks(x, t) + cohort_sd(x) gamma(t − x)
+
+    Each term is smooth over age. Over time, `lasting` is a random walk, `pace` is the sum of a slope that fades,
+    `shocks` are Student-t and last one year, and `gamma` is AR(1). Given both sexes or several populations, the
+    groups share all of these but alpha, and each has its own shocks and a gap from the others that fades.
+    """
+
+    _needs_groups: ClassVar[bool] = False
+
+    def default_priors(self) -> dict[str, Any]:
+        return priors_from(LEARNED)
+
+    def log_rate(self) -> TensorVariable:
+        time = axis("year") - self.fitted_data().year.values.mean()
+        nu, rho = self.prior("shock_nu", positive=True), self.prior("cohort_rho", correlation=True)
+        scale = partial(self.prior, positive=True)
+        lasting = kernel(self, "lasting") + kernel(self, "local")
+        pace = partial(fading_slope, fade=number(self, "pace_fade"))
+        shared = {
+            "improvement": -self.prior("improvement", "age")[:, None] * time,
+            "lasting": surfaces.process("lasting", lasting, walk, scale("lasting_scale")),
+            "pace": surfaces.process("pace", kernel(self, "pace"), pace, scale("pace_scale")),
+            "shocks": surfaces.shocks("shock", kernel(self, "shock"), scale("shock_scale"), nu),
+            "cohorts": curve(self, "cohort_sd")[:, None] * surfaces.cohorts("gamma", rho, scale("cohort_scale")),
+        }
+        if self.over is None:
+            return surfaces.sum_of_parts(level=self.prior("alpha", "age")[:, None], **shared)
+
+        group = self.group_axis()
+        count, gap = axis(group).size, partial(fading_level, fade=number(self, "own_fade"))
+        own = {
+            "level": self.prior("alpha", (group, "age"))[..., None],
+            "own": surfaces.process("own", kernel(self, "own"), gap, scale("own_scale"), count),
+            "own_shocks": surfaces.shocks("own_shock", kernel(self, "shock"), scale("own_shock_scale"), nu, count),
+        }
+        return surfaces.sum_of_parts(**{name: self.on_data_axes(part) for name, part in own.items()}, **shared)
+
+
+def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
+    """Each part has an sd by age, which is fixed, and a scale that multiplies it, which the data may move."""
+
+    def scale(part: str, median: float = 1) -> Prior:
+        return Prior("LogNormal", mu=round(np.log(median), 3), sigma=learned[f"{part}_spread"])
+
+    def fixed(*names: str) -> dict[str, Any]:
+        return {name: as_constant(learned[name]) for name in names}
+
+    unit_variance = 0.5**0.5  # the scale that gives it to a Student-t with 4 degrees of freedom
+    return {
+        "alpha": Prior("MvNormal", **smooth_level()),
+        "improvement": Prior("MvNormal", **smooth_improvement(learned)),
+        "lasting_scale": scale("lasting"),
+        **fixed("lasting_sd", "lasting_length", "local_sd", "local_length"),
+        "pace_scale": scale("pace"),
+        **fixed("pace_sd", "pace_length", "pace_fade"),
+        "shock_scale": scale("shock", unit_variance),
+        "shock_nu": 4.0,
+        **fixed("shock_sd", "shock_length"),
+        "cohort_scale": scale("cohort"),
+        "cohort_rho": round(float(np.exp(-1 / learned["cohort_fade"])), 3),
+        **fixed("cohort_sd"),
+        "own_scale": scale("own"),
+        "own_shock_scale": scale("own_shock", unit_variance * learned["own_shock"]),
+        **fixed("own_sd", "own_length", "own_fade", "age_stretch"),
+    }
