@@ -1,8 +1,8 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-BENCHMARKS := lee_carter gradient scaling zoo any_graph small_populations many_groups gibbs arg classical loss reading
+BENCHMARKS := lee_carter gradient scaling zoo any_graph small_populations many_groups gaussian_process gibbs arg classical loss reading
 
-.PHONY: demo test lint reproduce calibrate convergence bench notebooks
+.PHONY: demo test lint reproduce calibrate backtest convergence bench notebooks
 
 demo: $(INSTALLED)
 	$(BIN)/mortzoo demo
@@ -21,6 +21,9 @@ reproduce: calibrate
 
 calibrate: $(INSTALLED)
 	$(BIN)/python scripts/calibrate.py
+
+backtest: $(INSTALLED)
+	$(BIN)/python scripts/backtest.py
 
 convergence: $(INSTALLED)
 	$(BIN)/python benchmarks/convergence.py

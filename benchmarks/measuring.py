@@ -34,3 +34,10 @@ def run_with_peak_memory(command, variables=None):
     if worker.returncode:
         raise subprocess.CalledProcessError(worker.returncode, command)
     return peak
+
+
+def timed(model, data):
+    """The seconds that a default fit takes, and whether it converged."""
+    start = time.perf_counter()
+    fit = mz.fit(model, data, seed=1, progress=False)
+    return time.perf_counter() - start, fit.diagnostics.converged

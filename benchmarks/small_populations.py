@@ -6,14 +6,14 @@ It needs the HMD files in ../shared/data. The grid is ages 55-89 from 1975.
 """
 
 import sys
-import time
 import warnings
 from itertools import product
-from pathlib import Path
+
+from measuring import timed
 
 import mortzoo as mz
+from scripts.populations import SHARED, hmd
 
-RAW = Path(__file__).resolve().parents[2] / "shared" / "data" / "raw"
 TARGET = 15
 MODELS = {
     "CBD": mz.CBD(),
@@ -26,20 +26,11 @@ MODELS = {
 
 
 def population(country, sex):
-    deaths, exposures = (
-        next(RAW.glob(f"hmd*/{country}.{kind}_1x1.txt*")) for kind in ("Deaths", "Exposures")
-    )
-    return mz.read(deaths, exposures=exposures).sel(sex=sex, age=slice(55, 89), year=slice(1975, None))
-
-
-def timed(model, data):
-    start = time.perf_counter()
-    fit = mz.fit(model, data, seed=1, progress=False)
-    return time.perf_counter() - start, fit.diagnostics.converged
+    return hmd(country).sel(sex=sex, age=slice(55, 89), year=slice(1975, None))
 
 
 def main():
-    if not RAW.exists():
+    if not SHARED.exists():
         return print("Skipped, since ../shared/data is absent.")
     warnings.simplefilter("ignore", mz.MortzooWarning)  # that the data hardly see a term
     timed(mz.LeeCarter(), population("LUX", "male"))  # which compiles, and imports the sampler

@@ -57,6 +57,7 @@ from .plots.fans import plot_fan as plot_fan
 from .plots.fans import plot_forecast as plot_forecast
 from .plots.loss import plot_loss as plot_loss
 from .plots.parameters import plot_parameters as plot_parameters
+from .plots.parts import plot_parts as plot_parts
 from .plots.portfolio import plot_deaths as plot_deaths
 from .plots.portfolio import plot_factors as plot_factors
 from .plots.priors import plot_prior_predictive as plot_prior_predictive

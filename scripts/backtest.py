@@ -4,14 +4,14 @@ It needs the HMD files in ../shared/data, keeps its fits in build/backtest, and 
 """
 
 import argparse
+import json
 import sys
-import warnings
 from pathlib import Path
 
-import pandas as pd
-
 import mortzoo as mz
+from mortzoo.models.population.gaussian_process import priors_from
 from mortzoo.models.registry import zoo
+from scripts.calibrate import source_digest
 from scripts.populations import SHARED, hmd
 
 SERIES = [
@@ -19,30 +19,85 @@ SERIES = [
     *((country, "female") for country in ("GBRTENW", "SWE", "DNK", "AUT", "LTU", "BGR")),
 ]
 AGES, ORIGINS, WINDOW, HORIZON = slice(0, 94), [1989, 2004], 30, 15
+#: From `python scripts/learn_gaussian_process.py --until 2004 --output scripts/gaussian_process_2004.json`.
+WITHOUT_HINDSIGHT = Path(__file__).with_name("gaussian_process_2004.json")
+COLUMNS = {
+    "CRPS": ".3f",
+    "Cells inside 95%": ".1%",
+    "Inside 80%": ".0%",
+    "e65: mean error": ".2f",
+    "e65 inside 95%": ".0%",
+    "e65: width": ".0%",
+    "e0 inside 95%": ".0%",
+    "Fits converged": "",
+}
+#: The least and the most that the Gaussian process may score.
+TARGETS = {
+    "CRPS": (0, 0.097),
+    "Cells inside 95%": (0.92, 0.97),
+    "e65: mean error": (0, 0.33),
+    "e65 inside 95%": (0.9, 1),
+}
 
 
-def study(name, model, origins, **options):
-    """A model of several groups is given both sexes, and is scored on the one in the list."""
-    both = name == "li-lee"
+def rows():
+    """A row's title -> the model's name, the model and its origins."""
+    models = {name: kind() for name, kind in zoo().items() if ".population." in kind.__module__}
+    name, earlier = "gaussian-process", priors_from(json.loads(WITHOUT_HINDSIGHT.read_text()))
+    return {
+        **{own: (own, model, ORIGINS) for own, model in (models | {"naive": "naive"}).items()},
+        f"{name}, from 2004 only": (name, models[name], [2004]),
+        f"{name}, from 2004 with constants learned by then": (
+            name,
+            mz.GaussianProcess(priors=earlier),
+            [2004],
+        ),
+    }
+
+
+def figures(name, model, origins, **options):
+    """Li-Lee needs several groups. It is given both sexes, and is scored on the one in the list."""
+    both = isinstance(model, mz.LiLee)
     data = {
         country if both else f"{country} {sex}": hmd(country).sel(age=AGES, **{} if both else {"sex": sex})
         for country, sex in SERIES
     }
-    return mz.backtest(
-        {name: model}, data, origins=origins, window=WINDOW, horizon=HORIZON, progress=False, **options
+    result = mz.backtest({name: model}, data, origins=origins, window=WINDOW, horizon=HORIZON, **options)
+    scores = result.scores.sel(population=[" ".join(own) for own in SERIES])
+    old, born = scores.sel(age=65), scores.sel(age=0)
+    cells = (
+        scores.crps,
+        scores.covered,
+        scores.covered_80,
+        abs(old.e_error),
+        old.e_covered,
+        old.e_width,
+        born.e_covered,
     )
+    converged = f"{result.fits.converged.sum()} of {len(result.fits)}" * isinstance(model, mz.Model)
+    return dict(zip(COLUMNS, [*(float(own.mean(skipna=False)) for own in cells), converged], strict=True))
 
 
 def main():
-    models = {name: kind() for name, kind in zoo().items() if ".population." in kind.__module__}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", metavar="MODEL", help="By default, all.")
     parser.add_argument("--cores", type=int)
-    parser.add_argument("--folder", type=Path, default=Path("build/backtest"))
-    given = parser.parse_args()
-    for name in given.models:
-        r = study(name, (models | {"naive": "naive"})[name], ORIGINS, cores=given.cores, folder=given.folder)
-        print(r, r.summary("age").loc[65].round(3).to_string(), flush=True)
+    parser.add_argument("--folder", type=Path, default=Path("build/backtest", source_digest()))
+    given, table = parser.parse_args(), rows()
+    if lacking := set(given.models) - {name for name, _, _ in table.values()}:
+        parser.error(f"there is no population model {', '.join(sorted(lacking))}")
+    if not SHARED.exists():
+        return "The backtest needs the HMD files in ../shared/data."
+    print("| Model |", " | ".join(COLUMNS), "|\n|---|" + "--:|" * len(COLUMNS))
+    missed = []
+    for title, row in table.items():
+        if row[0] in (given.models or row[:1]):
+            found = figures(*row, cores=given.cores, folder=given.folder, progress=sys.stderr.isatty())
+            print(f"| {title} |", " | ".join(map(format, found.values(), COLUMNS.values())), "|", flush=True)
+            if title == "gaussian-process":
+                missed = [key for key, (least, most) in TARGETS.items() if not least <= found[key] <= most]
+                missed += ["convergence"] * (len(set(found["Fits converged"].split(" of "))) > 1)
+    return f"The Gaussian process missed its target for {', '.join(missed)}." if missed else 0
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import mortzoo as mz
 from mortzoo.inference.samplers.gears import GEARS
 from mortzoo.models.registry import zoo
 from mortzoo.ppc.calibration.ranks import LEVEL, RANKS, _tails, calibrate
-from scripts.examples import BOOK, CAUSES, POPULATION, TABLE, example
+from scripts.examples import BOOK, CAUSES, POPULATION, SEXES, TABLE, example
 
 # The joint model's priors are so vague that their draws have no deaths. These are of the same families,
 # so that Gibbs sampling takes the paper's steps.
@@ -38,6 +38,8 @@ SPECIAL = {
     "lee-carter local scales": (mz.LeeCarter(priors={"alpha": local_scales}), POPULATION, None, ["nuts"]),
     "cbd": (mz.CBD(), POPULATION, None, ["nuts", "nuts whitened"]),
     "lee-carter poisson": (mz.LeeCarter(likelihood="poisson", priors=CONJUGATE), POPULATION, None, ["gibbs"]),
+    "gaussian-process": (mz.GaussianProcess(), POPULATION, None, ["nuts"]),
+    "gaussian-process both sexes": (mz.GaussianProcess(), SEXES, None, ["nuts"]),
     "joint-portfolio gamma": (mz.JointPortfolio(priors=GAMMA), BOOK, POPULATION, ["nuts", "gibbs"]),
     "joint-portfolio lognormal": (
         mz.JointPortfolio(factors="lognormal", priors=LOGNORMAL),
@@ -98,7 +100,9 @@ def detectable(simulations: int, quantities: int, runs: int) -> tuple[float, flo
 
 def source_digest() -> str:
     """Ranks from before a change to the package say nothing of it afterwards."""
-    files = sorted(p for p in Path(mz.__file__).parent.rglob("*") if p.suffix in (".py", ".h", ".cpp"))
+    files = sorted(
+        p for p in Path(mz.__file__).parent.rglob("*") if p.suffix in (".py", ".h", ".cpp", ".json")
+    )
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
 
 

@@ -52,9 +52,16 @@ START = {
     "noise": 0.005,
 }
 START_OF_GAPS = {"own_sd": [0.01] * 7, "own_length": 30, "own_fade": 20, "own_shock": 0.5, "noise": 0.005}
-# These countries shared one era, so they understate how far another's improvement may lie from the typical one.
-# And a gap between groups must fade within a lifetime if their forecasts are to stay together.
-LIMITS = {"improvement_sd": (0.002, 1), "own_fade": (1, 25), "cohort_fade": (1, 100), "noise": (0.001, 1)}
+LIMITS = {
+    # These countries shared one era, so they understate how far another's improvement may lie from the typical one.
+    "improvement_sd": (0.002, 1),
+    # Left free, pace fades in two years. That fits neighbouring years, but its intervals are too narrow at fifteen.
+    "pace_fade": (8, 100),
+    # A gap between groups must fade within a lifetime if their forecasts are to stay together.
+    "own_fade": (1, 25),
+    "cohort_fade": (1, 100),
+    "noise": (0.001, 1),
+}
 
 
 class Series(NamedTuple):
@@ -72,8 +79,10 @@ def populations(until: int) -> list[xr.Dataset]:
 
 
 def series(data: xr.Dataset) -> Series:
-    starts = EDGES[EDGES < data.age.size]
-    deaths, exposure = (np.add.reduceat(data[name].transpose("age", "year").values, starts) for name in ("deaths", "exposure"))
+    starts = EDGES[data.age.size > EDGES]
+    deaths, exposure = (
+        np.add.reduceat(data[name].transpose("age", "year").values, starts) for name in ("deaths", "exposure")
+    )
     return Series(np.log((deaths + 0.5) / exposure), 1 / (deaths + 0.5))
 
 
@@ -121,7 +130,9 @@ def cohorts(fade: float, lag: np.ndarray) -> np.ndarray:
 def marginal(own: Series, table: np.ndarray, improvement: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """Minus the log likelihood of a series, and its gradients in the table of covariances and the improvement."""
     age, year = np.indices(own.log_rate.shape).reshape(2, -1)
-    places = (age[:, None] * table.shape[1] + age) * table.shape[2] + year[:, None] - year + table.shape[2] // 2
+    places = (
+        (age[:, None] * table.shape[1] + age) * table.shape[2] + year[:, None] - year + table.shape[2] // 2
+    )
     covariance = (table + FREE_LEVEL * np.eye(len(table))[..., None]).ravel()[places]
     covariance[np.diag_indices(age.size)] += own.variance.ravel()
     time = year - year.mean()
@@ -135,7 +146,9 @@ def marginal(own: Series, table: np.ndarray, improvement: np.ndarray) -> tuple[f
     return loss, slope.reshape(table.shape), np.bincount(age, weights * time, AGES.size)
 
 
-def learn(observed: list[Series], start: dict, tables: Callable, trend: bool) -> tuple[dict, dict, np.ndarray]:
+def learn(
+    observed: list[Series], start: dict, tables: Callable, trend: bool
+) -> tuple[dict, dict, np.ndarray]:
     """The constants, the sd between series of the log of each part's multiple, and the typical improvement."""
     longest = max(own.log_rate.shape[1] for own in observed)
     lag = np.arange(1 - longest, longest)
@@ -154,11 +167,14 @@ def learn(observed: list[Series], start: dict, tables: Callable, trend: bool) ->
         logs, improvement, multiples = np.split(point / units, [count, count + knots])
         table, squares = stacked(logs), np.exp(2 * multiples).reshape(len(observed), -1)
         with ThreadPoolExecutor(available_cores()) as pool:
-            each = pool.map(partial(marginal, improvement=improvement @ by_age), observed, np.tensordot(squares, table, 1))
+            each = pool.map(
+                partial(marginal, improvement=improvement @ by_age), observed, np.tensordot(squares, table, 1)
+            )
             losses, slopes, pulls = map(np.array, zip(*each, strict=True))
         by_part = np.tensordot(squares.T, slopes, 1)
         gradient = [
-            [np.vdot(stacked(logs + step) - table, by_part) / 1e-6 for step in 1e-6 * np.eye(count)] + bends.T @ bends @ logs,
+            [np.vdot(stacked(logs + step) - table, by_part) / 1e-6 for step in 1e-6 * np.eye(count)]
+            + bends.T @ bends @ logs,
             by_age @ pulls.sum(axis=0),
             (2 * squares * np.einsum("sabl,pabl->sp", slopes, table)).ravel() + multiples / OWN_MULTIPLE**2,
         ]
@@ -172,11 +188,18 @@ def learn(observed: list[Series], start: dict, tables: Callable, trend: bool) ->
     bounds = np.full((units.size, 2), [-np.inf, np.inf])
     bounds[:count] = np.repeat(np.log([LIMITS.get(name, (1e-4, 300)) for name in start]), sizes, axis=0)
     found = optimize.minimize(
-        loss, point * units, jac=True, method="L-BFGS-B", bounds=bounds * units[:, None], options={"ftol": 1e-6, "maxcor": 40}
+        loss,
+        point * units,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds * units[:, None],
+        options={"ftol": 1e-6, "maxcor": 40},
     )
     if not found.success:
         raise RuntimeError(f"The search failed: {found.message}")
-    print(f"{len(observed)} series, {found.nfev} steps, log marginal likelihood {-found.fun:.1f}.", flush=True)
+    print(
+        f"{len(observed)} series, {found.nfev} steps, log marginal likelihood {-found.fun:.1f}.", flush=True
+    )
     logs, improvement, multiples = np.split(found.x / units, [count, count + knots])
     spreads = dict(zip(names, multiples.reshape(len(observed), -1).std(axis=0), strict=True))
     return constants(logs), spreads, improvement / 100
@@ -187,15 +210,22 @@ def learned(until: int) -> dict:
     by_sex = [[data.sel(sex=sex) for data in countries] for sex in SEXES]
     common, spreads, improvement = learn([series(data) for own in by_sex for data in own], START, parts, True)
     # The sexes of each country, and each country beside the next, for women and men in turn.
-    pairs = [*zip(*by_sex, strict=True), *((own[i], own[j]) for i, j in pairwise(range(len(countries))) for own in [by_sex[i % 2]])]
-    own, own_spreads, _ = learn([gap(*pair) for pair in pairs], START_OF_GAPS, partial(parts_of_gaps, common), False)
+    pairs = [
+        *zip(*by_sex, strict=True),
+        *((own[i], own[j]) for i, j in pairwise(range(len(countries))) for own in [by_sex[i % 2]]),
+    ]
+    own, own_spreads, _ = learn(
+        [gap(*pair) for pair in pairs], START_OF_GAPS, partial(parts_of_gaps, common), False
+    )
     found = common | own | {f"{name}_spread": value for name, value in (spreads | own_spreads).items()}
     found["improvement"] = improvement
 
     def rounded(value: np.ndarray) -> float | dict:
         if not np.ndim(value):
             return float(f"{value:.3g}")
-        return dict(zip(KNOTS if len(value) == len(KNOTS) else IMPROVEMENT_KNOTS, map(rounded, value), strict=True))
+        return dict(
+            zip(KNOTS if len(value) == len(KNOTS) else IMPROVEMENT_KNOTS, map(rounded, value), strict=True)
+        )
 
     # The likelihood brings its own noise, and one series says nothing of the spread of its improvement.
     unused = ("noise", "noise_spread", "improvement_spread")

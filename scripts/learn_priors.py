@@ -6,7 +6,6 @@ correlations and wide scales, so that it does not echo them, and needs the HMD f
 
 import warnings
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,8 @@ import pandas as pd
 import mortzoo as mz
 from mortzoo.inference.processes import map_over_cores
 from mortzoo.models.components.age_terms import leading_patterns
+from scripts.populations import hmd
 
-RAW = Path(__file__).resolve().parents[2] / "shared" / "data" / "raw"
 COUNTRIES = ("GBRTENW", "FRATNP", "POL", "CAN", "NLD")
 CORRELATIONS = {"correlation", "cohort_rho"}
 OLD, ADULT = slice(55, 89), slice(20, 89)
@@ -32,10 +31,7 @@ STUDIES = [
 
 
 def population(country, sex, ages):
-    deaths, exposures = (
-        next(RAW.glob(f"hmd*/{country}.{name}_1x1.txt*")) for name in ("Deaths", "Exposures")
-    )
-    return mz.read(deaths, exposures=exposures).sel(sex=sex, age=ages, year=slice(1975, 2019))
+    return hmd(country).sel(sex=sex, age=ages, year=slice(1975, 2019))
 
 
 def cosine_with_a_line(data):

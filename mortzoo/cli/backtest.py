@@ -27,7 +27,10 @@ _OF_THE_FIT = ("method", "jump_off")
 def backtest(
     models: Annotated[
         list[str],
-        typer.Argument(metavar="MODEL...", help=f"Names, each with any options and priors: {_EXAMPLE}. `naive` is the baseline."),
+        typer.Argument(
+            metavar="MODEL...",
+            help=f"Names, each with any options and priors: {_EXAMPLE}. `naive` is the baseline.",
+        ),
     ],
     files: Annotated[
         list[Path],

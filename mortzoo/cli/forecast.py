@@ -11,7 +11,7 @@ from mortzoo.cli.options import takes
 from mortzoo.cli.output import check_outputs, intervals, print_table, save_figure, tell
 from mortzoo.cli.source import read_selection
 
-_QUANTITIES = ("life-expectancy", "rates", "deaths", "life-table", "annuity")
+_QUANTITIES = ("life-expectancy", "rates", "deaths", "life-table", "annuity", "index")
 
 
 def forecast(
@@ -31,6 +31,15 @@ def forecast(
         Path | None,
         takes("FILE", "Data whose last year's exposure is held for deaths; by default the fit's."),
     ] = None,
+    index: Annotated[str | None, takes("NAME", "The time series to report. By default the first.")] = None,
+    jump_off: Annotated[str, takes("fitted|observed", "The rates from which to start.")] = "fitted",
+    trend_years: Annotated[str | None, takes("FIRST-LAST", "Take each drift from these years alone.")] = None,
+    long_run_rate: Annotated[
+        float | None, typer.Option(help="A yearly fall in rates to move to, such as 0.015.")
+    ] = None,
+    long_run_after: Annotated[
+        int | None, typer.Option(help="Years until the long-run rate is reached, usually 20.")
+    ] = None,
     seed: Annotated[int | None, typer.Option(help="By default, the fit's own.")] = None,
     plot: Annotated[Path | None, takes("FILE", "Draw a fan chart here.")] = None,
 ) -> None:
@@ -42,6 +51,7 @@ def forecast(
         ("exposure", exposure, "deaths"),
         ("year", year, "life-table"),
         ("interest", interest, "annuity"),
+        ("index", index, "index"),
     ):
         if value is not None and what != user:
             raise InputError(f"--{flag} goes with --what {user}.")
@@ -50,7 +60,17 @@ def forecast(
     check_outputs(written=[], figure=plot, read=[file, exposure])
     fit = mz.load(file)
     held = _held_exposure(fit, exposure) if what == "deaths" else None
-    future = mz.forecast(fit, horizon, exposure=held, seed=seed)
+    future = mz.forecast(
+        fit,
+        horizon,
+        exposure=held,
+        jump_off=jump_off,
+        indices=what == "index",
+        trend_years=None if trend_years is None else _span(trend_years),
+        long_run_rate=long_run_rate,
+        long_run_after=long_run_after,
+        seed=seed,
+    )
     youngest = int(future.age[0])
     kind = kind or ("cohort" if what == "annuity" else "period")
     table: dict[str, Any] = {"kind": kind, "closure": closure}
@@ -62,8 +82,13 @@ def forecast(
     elif what == "life-table":
         draws = _life_table(future.rate, age, year, table)
     else:
-        draws = future["rate" if what == "rates" else "deaths"]
+        series = [str(name) for name in future if name != "rate"]
+        if index is not None:
+            require_choice("index", index, series)
+        draws = future[{"rates": "rate", "deaths": "deaths"}.get(what) or index or series[0]]
         if age is not None:
+            if "age" not in draws.dims:
+                raise InputError(f"{draws.name} does not vary by age, so leave out --age.")
             if age not in future.age:
                 raise InputError(
                     f"The fit has no age {age}; its ages run from {youngest} to {int(future.age[-1])}."
@@ -74,6 +99,13 @@ def forecast(
     if plot:
         save_figure(_figure(fit, future, what, draws), plot)
     print_table(tidy_frame(intervals(draws)), index=False)
+
+
+def _span(text: str) -> tuple[int, int]:
+    first, _, last = text.partition("-")
+    if not (first.strip().isdecimal() and last.strip().isdecimal()):
+        raise InputError(f"--trend-years takes a first and a last year, as in 2000-2019, not {text!r}.")
+    return int(first), int(last)
 
 
 def _held_exposure(fit: "mz.Fit", file: Path | None) -> Any:
@@ -101,4 +133,6 @@ def _figure(fit: "mz.Fit", future: Any, what: str, draws: Any) -> Any:
         return mz.plot_forecast(fit, future, None if draws.age.ndim else [int(draws.age)])
     if what == "life-table":
         return mz.plot_fan(draws.sel(column="lx").rename("survivors"))
+    if what == "index":
+        return mz.plot_fan(draws)
     return mz.plot_fan(draws.sum([dim for dim in ("age", "cause") if dim in draws.dims]))

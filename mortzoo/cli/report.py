@@ -16,9 +16,12 @@ def report(
     out: Annotated[Path, takes("FILE", "Where to write the page.")] = Path("report.html"),
     title: Annotated[str, takes("TEXT", "The page's heading.")] = "Mortality report",
     horizon: Annotated[int, typer.Option(help="Years to forecast.")] = 30,
+    backtest: Annotated[
+        bool, typer.Option("--backtest", help="Fit each model again, and score it on the last years.")
+    ] = False,
     seed: Annotated[int | None, typer.Option(help="By default, each fit's own.")] = None,
 ) -> None:
     """Write one HTML page that describes, checks, compares and forecasts saved fits."""
     check_outputs(written=[out], figure=None, read=[*fits])
-    mz.report(load_fits(fits), out, title=title, horizon=horizon, seed=seed)
+    mz.report(load_fits(fits), out, title=title, horizon=horizon, backtest=backtest, seed=seed)
     tell(f"Wrote {out}")

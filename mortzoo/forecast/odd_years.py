@@ -56,11 +56,17 @@ def _changes(years: np.ndarray, deaths: np.ndarray, exposure: np.ndarray) -> tup
     expected = exposure * (deaths.sum(axis=1) / exposure.sum(axis=1).clip(1e-300))[:, None]
     both = (expected[:, 1:] > 0) & (expected[:, :-1] > 0)
     (now, due_now), (then, due_then) = (
-        [(cells[:, side] * both).sum(axis=0) + 0.5 for cells in (deaths, expected)] for side in (np.s_[1:], np.s_[:-1])
+        [(cells[:, side] * both).sum(axis=0) + 0.5 for cells in (deaths, expected)]
+        for side in (np.s_[1:], np.s_[:-1])
     )
     # A year with too few deaths must not make its own shortfall look like chance.
     noise = 1 / then + 1 / np.maximum(now, then * due_now / due_then)
-    return years[1:], np.diff(years), np.log(now / due_now * due_then / then), noise + 2 / np.minimum(now, then) ** 2
+    return (
+        years[1:],
+        np.diff(years),
+        np.log(now / due_now * due_then / then),
+        noise + 2 / np.minimum(now, then) ** 2,
+    )
 
 
 def _usual(changes: np.ndarray, noise: float) -> tuple[float, float, int]:

@@ -66,7 +66,9 @@ def forecast(
         future = future.assign(_beside_rates(series, future, type(fit.model).__name__))
     check_start(fit, future.rate if trend_years is None else None, jump_off)
     if long_run is not None:
-        future["rate"] = future.rate * towards_long_run(future.rate, long_run, long_run_after or _LONG_RUN_AFTER)
+        future["rate"] = future.rate * towards_long_run(
+            future.rate, long_run, long_run_after or _LONG_RUN_AFTER
+        )
     if exposure is not None:
         future["exposure"] = future_exposure(exposure, future.rate)
         future["deaths"] = fit.model.simulate_deaths(future, posterior, _streams(seed)[1])
@@ -84,7 +86,9 @@ def _beside_rates(series: dict[str, xr.DataArray], future: xr.Dataset, model: st
     }
 
 
-def projected(fit: Fit, posterior: xr.Dataset, horizon: int, seed: int, jump_off: str = "fitted") -> xr.Dataset:
+def projected(
+    fit: Fit, posterior: xr.Dataset, horizon: int, seed: int, jump_off: str = "fitted"
+) -> xr.Dataset:
     """A forecast of the rates from these draws, with no check of its arguments or of its start."""
     context = {} if fit.reference is None else {"reference": fit.reference}
     paths = fit.model.project(posterior, fit.data, horizon, _streams(seed)[0], **context)

@@ -23,7 +23,9 @@ _FASTEST = 0.15
 def with_trend_of(fit: Fit, years: Any) -> Fit:
     """The fit with each drift replaced by the mean step of its index in these years, and as unsure as they leave it."""
     graph, posterior = fit.graph, fit.posterior
-    walks = {name: law for name, law in notes(graph).walks.items() if graph.named_vars_to_dims[name] == ("year",)}
+    walks = {
+        name: law for name, law in notes(graph).walks.items() if graph.named_vars_to_dims[name] == ("year",)
+    }
     if not walks and isinstance(fit.reference, Fit):
         return replace(fit, reference=with_trend_of(fit.reference, years))
     if not walks:
@@ -43,7 +45,9 @@ def with_trend_of(fit: Fit, years: Any) -> Fit:
         # The drift's own error, given the path, keeps the ties between indices. Fewer steps make it larger.
         error = evaluate(graph, law.drift, draws) - steps.mean(axis=1)
         error = (error - error.mean()) * np.sqrt(within.size / within.sum())
-        if has_posterior(fit) and not law.arma:  # a tight prior was about all the years, and lends these nothing
+        if (
+            has_posterior(fit) and not law.arma
+        ):  # a tight prior was about all the years, and lends these nothing
             least = np.sqrt(np.mean(evaluate(graph, law.sigma, draws) ** 2) / within.sum())
             error *= max(1, least / error.std())
         own = changed.setdefault(variable, draws[variable].copy())
@@ -59,23 +63,34 @@ def _drift_behind(fit: Fit, name: str, law: Any) -> tuple[str, int]:
     graph, lead = fit.graph, f"trend_years cannot set the trend of {name}:"
     if not law.drift_is_trend:
         raise InputError(f"{lead} only ARIMA with d = 1 goes on at its drift.")
-    names = named_behind(graph, law.drift) if isinstance(law.drift, TensorVariable) and not law.drift.ndim else []
+    names = (
+        named_behind(graph, law.drift) if isinstance(law.drift, TensorVariable) and not law.drift.ndim else []
+    )
     if len(names) == 1 and names[0] in fit.posterior:
         shape = fit.posterior[names[0]].shape[2:]
         marks = np.pi + np.arange(np.prod(shape))
         found = np.flatnonzero(marks == evaluate(graph, law.drift, {names[0]: marks.reshape(1, *shape)})[0])
-        others = [other for key, other in notes(graph).walks.items() if key != name and other.drift is law.drift]
+        others = [
+            other for key, other in notes(graph).walks.items() if key != name and other.drift is law.drift
+        ]
         estimated = not set(graph.free_RVs).isdisjoint(ancestors([law.drift]))
         if found.size and estimated and not others:
             return names[0], int(found[0])
-    raise InputError(f"{lead} its drift is fixed, shared or worked out from other things, and not estimated by itself.")
+    raise InputError(
+        f"{lead} its drift is fixed, shared or worked out from other things, and not estimated by itself."
+    )
 
 
 def _chosen(given: Any, fitted: np.ndarray) -> np.ndarray:
     if isinstance(given, slice) and given.step is None:
-        given = fitted[0] if given.start is None else given.start, fitted[-1] if given.stop is None else given.stop
+        given = (
+            fitted[0] if given.start is None else given.start,
+            fitted[-1] if given.stop is None else given.stop,
+        )
     if isinstance(given, str) or not isinstance(given, Iterable):
-        raise InputError(f"trend_years takes a first and a last year, as in (2000, 2019), or a list, not {given!r}.")
+        raise InputError(
+            f"trend_years takes a first and a last year, as in (2000, 2019), or a list, not {given!r}."
+        )
     years = [getattr(year, "values", year) for year in given]
     for year in years:
         require_count("Each of trend_years", year, least=0)
@@ -92,7 +107,12 @@ def long_run_by_age(given: Any) -> pd.Series:
     labelled = isinstance(given, Mapping | pd.Series)
     rates = pd.Series(given if labelled else {0: given})
     unnamed = labelled and isinstance(rates.index, pd.RangeIndex) and rates.index.name is None
-    if rates.empty or rates.index.name not in (None, "age") or unnamed or {rates.dtype.kind, rates.index.dtype.kind} - set("iuf"):
+    if (
+        rates.empty
+        or rates.index.name not in (None, "age")
+        or unnamed
+        or {rates.dtype.kind, rates.index.dtype.kind} - set("iuf")
+    ):
         raise InputError(f"{refusal}, as in 0.015 or {{85: 0.015, 110: 0}}.")
     if rates.index.has_duplicates:
         raise InputError("long_run_rate names an age twice.")

@@ -38,7 +38,9 @@ def _doubts(fit: Fit, rate: xr.DataArray | None, jump_off: str, whose: str) -> I
         yield from _gap(fit, fitted, None if passing or odd else rate, whose)
     if isinstance(fit.reference, Fit):
         yield from _doubts(fit.reference, None, "fitted", " of the reference")
-    elif isinstance(fit.reference, xr.Dataset) and {"age", "year"} == set(fit.reference.get("deaths", xr.DataArray()).dims):
+    elif isinstance(fit.reference, xr.Dataset) and {"age", "year"} == set(
+        fit.reference.get("deaths", xr.DataArray()).dims
+    ):
         with suppress(InputError):
             yield from _odd_ends(to_grid(fit.reference), passing, " of the reference")
 
@@ -80,9 +82,13 @@ def _odd_ends(data: xr.Dataset, passing: bool, whose: str) -> Iterator[str]:
             f"looks like {'a shock' if is_shock else 'incomplete reporting'}."
         )
         remedy = f"Fit without those years, as with leave_out={years}."
-        yield f"{found} {remedy}" if passing else (
-            f"{found} The forecast may carry that on for ever. {remedy} If they were a passing shock, you can "
-            'instead fit with dynamics="shocks" or mz.GaussianProcess(), and start from the fitted rates.'
+        yield (
+            f"{found} {remedy}"
+            if passing
+            else (
+                f"{found} The forecast may carry that on for ever. {remedy} If they were a passing shock, you can "
+                'instead fit with dynamics="shocks" or mz.GaussianProcess(), and start from the fitted rates.'
+            )
         )
 
 
@@ -120,10 +126,14 @@ def _gap(fit: Fit, fitted: xr.DataArray, rate: xr.DataArray | None, whose: str) 
         found.append((*_misfit(deaths.sum(axis=0), (own * exposure).sum(axis=0)), where))
         if first is not None:
             paths = first.sel(place).transpose(..., "age").values.reshape(-1, ages.size)[:, band]
-            found.append((*_leap(exposure.sum(axis=1) @ own, np.nan_to_num(paths) @ exposure.sum(axis=1)), where))
+            found.append(
+                (*_leap(exposure.sum(axis=1) @ own, np.nan_to_num(paths) @ exposure.sum(axis=1)), where)
+            )
     if sure := [own for own in found if own[0] < _LEVEL / len(found) and abs(own[1]) > _LEAST_GAP]:
         _, gap, where = min(sure)
-        instead = ", or fit mz.GaussianProcess(), which follows each age's own course" * (not notes(fit.graph).parts)
+        instead = ", or fit mz.GaussianProcess(), which follows each age's own course" * (
+            not notes(fit.graph).parts
+        )
         yield (
             f"The forecast{whose} starts {abs(np.expm1(gap)):.0%} {'above' if gap > 0 else 'below'} the last observed "
             f"rates {where}, which is more than chance explains, and its intervals leave that gap out. Start from the "

@@ -44,7 +44,9 @@ def variance_split(
     noise: Any = 0.0
     for done, own in enumerate(np.random.SeedSequence(seed).generate_state(_PATHS_A_DRAW), 1):
         with quietly() if done > 1 else nullcontext():
-            future = forecast(fit, horizon, exposure=None if is_poisson else exposure, paths=paths, seed=int(own))
+            future = forecast(
+                fit, horizon, exposure=None if is_poisson else exposure, paths=paths, seed=int(own)
+            )
         expected = total(future.rate * future_exposure(exposure, future.rate))
         # Welford's update of each draw's mean and sum of squares over its paths.
         change = expected - centre

@@ -66,7 +66,9 @@ def curve(model: Model, name: str) -> np.ndarray:
         knots = given.axes[0].labels if given.axes[0].name in (None, "age") else None
     elif values.shape == (len(usual := model.default_priors()[name].axes[0].labels),):
         knots = usual
-    if values.ndim and not (values.ndim == 1 and knots and all(str(age).replace(".", "").isdecimal() for age in knots)):
+    if values.ndim and not (
+        values.ndim == 1 and knots and all(str(age).replace(".", "").isdecimal() for age in knots)
+    ):
         usual = ", ".join(map(str, model.default_priors()[name].axes[0].labels))
         raise InputError(
             f"{name} takes one number, one for each of the ages {usual}, or a Series by age, not {show(given)}."
@@ -82,4 +84,6 @@ def curve(model: Model, name: str) -> np.ndarray:
 def kernel(model: Model, name: str) -> np.ndarray:
     """The covariance between the fitted ages that `<name>_sd`, `<name>_length` and `age_stretch` give."""
     sd, length = curve(model, f"{name}_sd"), number(model, f"{name}_length")
-    return covariances.over_age(centres(model.fitted_data()), sd, length, number(model, "age_stretch", may_be_zero=True))
+    return covariances.over_age(
+        centres(model.fitted_data()), sd, length, number(model, "age_stretch", may_be_zero=True)
+    )

@@ -15,16 +15,17 @@ from pytensor.tensor import TensorVariable
 from scipy import linalg
 
 from mortzoo._errors import InputError
+from mortzoo.distributions.spherical_t import SphericalT
 from mortzoo.models.components.age_curves import spans, typical_deaths
 from mortzoo.models.components.covariances import about_its_mean, directions
 from mortzoo.models.core import axis, declare
 from mortzoo.models.core.notes import Draws, notes
 
 #: A direction is fitted if its variance is this many times that of a typical nation's Poisson noise.
-_SIGNAL = 5
+_SIGNAL = 2
 _MOST_WEIGHTS = 500
 #: Directions over age with less than these shares of the variance are dropped, from a process and from its shocks.
-_NEGLIGIBLE, _NEGLIGIBLE_SHOCK = 1e-4, 2e-3
+_NEGLIGIBLE, _NEGLIGIBLE_SHOCK = 1e-4, 4e-3
 
 
 def sum_of_parts(**parts: Any) -> TensorVariable:
@@ -85,16 +86,21 @@ def _go_on(
     return paths
 
 
-def shocks(name: str, kernel: np.ndarray, scale: TensorVariable, nu: TensorVariable, groups: int = 1) -> TensorVariable:
-    """Effects that last one year, with independent Student-t weights on the leading directions over age."""
+def shocks(
+    name: str, kernel: np.ndarray, scale: TensorVariable, nu: TensorVariable, groups: int = 1
+) -> TensorVariable:
+    """Effects that last one year, with multivariate Student-t weights on the leading directions over age."""
     patterns = _patterns(kernel, _NEGLIGIBLE_SHOCK)[1]
     if not patterns.size:
         return _nothing()
     notes().shocks_pass = True
-    shape = max(groups - 1, 1) * patterns.shape[1], axis("year").size
-    pm.modelcontext(None).add_coord(f"{name}_term", np.arange(shape[0]))
-    weights = pm.StudentT(f"{name}_raw", nu=nu, sigma=scale, shape=shape, dims=(f"{name}_term", "year"))
-    return _over_ages(patterns, declare(weights, working=name), groups)
+    shape = axis("year").size, max(groups - 1, 1) * patterns.shape[1]
+    pm.modelcontext(None).add_coord(f"{name}_term", np.arange(shape[1]))
+    # One tail for a whole year frees the shape of a shock as well as its size.
+    weights = SphericalT(
+        f"{name}_raw", nu, np.zeros(shape[1]), scale, shape=shape, dims=("year", f"{name}_term")
+    )
+    return _over_ages(patterns, declare(weights, working=name).T, groups)
 
 
 def cohorts(name: str, rho: TensorVariable, sigma: TensorVariable) -> TensorVariable:

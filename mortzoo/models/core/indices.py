@@ -43,12 +43,16 @@ def offer_indices(future: Future, posterior: xr.Dataset, dims: tuple[str, ...]) 
         found[name] = labelled_part(graph, future.ahead(part), posterior, dims)
 
 
-def labelled_part(graph: pm.Model, values: np.ndarray, posterior: xr.Dataset, dims: tuple[str, ...]) -> xr.DataArray:
+def labelled_part(
+    graph: pm.Model, values: np.ndarray, posterior: xr.Dataset, dims: tuple[str, ...]
+) -> xr.DataArray:
     """Flat draws of a part of the log rate, on those of `dims` along which it varies."""
     sizes = dict(zip(dims[::-1], values.shape[:0:-1], strict=False))
     kept = tuple(dim for dim in dims if sizes.get(dim) == len(graph.coords[dim]))
     return _on_axes(graph, values.reshape(len(values), *(sizes[dim] for dim in kept)), posterior, kept)
 
 
-def _on_axes(graph: pm.Model, values: np.ndarray, posterior: xr.Dataset, dims: tuple[str, ...]) -> xr.DataArray:
+def _on_axes(
+    graph: pm.Model, values: np.ndarray, posterior: xr.Dataset, dims: tuple[str, ...]
+) -> xr.DataArray:
     return labelled(values, posterior, dims, {dim: xr.Variable(dim, list(graph.coords[dim])) for dim in dims})

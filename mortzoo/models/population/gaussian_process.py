@@ -52,7 +52,8 @@ class GaussianProcess(GroupedModel):
             "lasting": surfaces.process("lasting", lasting, walk, scale("lasting_scale")),
             "pace": surfaces.process("pace", kernel(self, "pace"), pace, scale("pace_scale")),
             "shocks": surfaces.shocks("shock", kernel(self, "shock"), scale("shock_scale"), nu),
-            "cohorts": curve(self, "cohort_sd")[:, None] * surfaces.cohorts("gamma", rho, scale("cohort_scale")),
+            "cohorts": curve(self, "cohort_sd")[:, None]
+            * surfaces.cohorts("gamma", rho, scale("cohort_scale")),
         }
         if self.over is None:
             return surfaces.sum_of_parts(level=self.prior("alpha", "age")[:, None], **shared)
@@ -62,9 +63,13 @@ class GaussianProcess(GroupedModel):
         own = {
             "level": self.prior("alpha", (group, "age"))[..., None],
             "own": surfaces.process("own", kernel(self, "own"), gap, scale("own_scale"), count),
-            "own_shocks": surfaces.shocks("own_shock", kernel(self, "shock"), scale("own_shock_scale"), nu, count),
+            "own_shocks": surfaces.shocks(
+                "own_shock", kernel(self, "shock"), scale("own_shock_scale"), nu, count
+            ),
         }
-        return surfaces.sum_of_parts(**{name: self.on_data_axes(part) for name, part in own.items()}, **shared)
+        return surfaces.sum_of_parts(
+            **{name: self.on_data_axes(part) for name, part in own.items()}, **shared
+        )
 
 
 def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
@@ -76,7 +81,8 @@ def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
     def fixed(*names: str) -> dict[str, Any]:
         return {name: as_constant(learned[name]) for name in names}
 
-    unit_variance = 0.5**0.5  # the scale that gives it to a Student-t with 4 degrees of freedom
+    nu = 6.0
+    unit_variance = (1 - 2 / nu) ** 0.5  # the scale that gives it to a Student-t
     return {
         "alpha": Prior("MvNormal", **smooth_level()),
         "improvement": Prior("MvNormal", **smooth_improvement(learned)),
@@ -85,7 +91,7 @@ def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
         "pace_scale": scale("pace"),
         **fixed("pace_sd", "pace_length", "pace_fade"),
         "shock_scale": scale("shock", unit_variance),
-        "shock_nu": 4.0,
+        "shock_nu": nu,
         **fixed("shock_sd", "shock_length"),
         "cohort_scale": scale("cohort"),
         "cohort_rho": round(float(np.exp(-1 / learned["cohort_fade"])), 3),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,12 +14,18 @@ from mortzoo.forecast.life_table import life_expectancy
 from mortzoo.forecast.projection import PATHS, forecast
 from mortzoo.inference.results.fit import Fit, has_posterior
 from mortzoo.plots.report.parts import Attempt, attempt
+from mortzoo.ppc.backtest.naive import NAIVE
+from mortzoo.ppc.backtest.plan import years_with_data
+from mortzoo.ppc.backtest.result import Backtest
+from mortzoo.ppc.backtest.running import backtest
 from mortzoo.ppc.cells import thinned
 from mortzoo.ppc.checks.predictive import check
 from mortzoo.ppc.comparison.ranking import compare, require_same_data
+from mortzoo.ppc.fit_again import method_again
 
 #: The figures that a kind of model adds to two sections. Each function takes a Subject, and yields pictures.
 PARAMETER_FIGURES, FORECAST_FIGURES = ByClass("mortzoo.plots"), ByClass("mortzoo.plots")
+_LONGEST_BACKTEST, _FEWEST_TO_BACKTEST = 10, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +96,36 @@ class Findings:
                 if len(fits) > 1:
                     found.append(Ranking(by, list(fits), attempt(by.upper(), compare, fits, by=by)))
         return found
+
+    def short_backtests(self) -> list[Attempt]:
+        """One for each group of fits that have the same data and the same reference."""
+        groups = (
+            group
+            for same in self.by_data
+            for group in _grouped(same, lambda one, other: one.fit.reference is other.fit.reference)
+        )
+        return [attempt("backtest", _short_backtest, group) for group in groups]
+
+
+def _short_backtest(subjects: list[Subject]) -> Backtest:
+    """The models and the naive forecast, fitted without the last third of the years, and ten at most."""
+    first = subjects[0]
+    years = years_with_data(first.fit.data)
+    horizon = min(_LONGEST_BACKTEST, (years[-1] - years[0] + 1) // 3)
+    if len(years) < _FEWEST_TO_BACKTEST:
+        raise InputError(
+            f"A backtest needs {_FEWEST_TO_BACKTEST} years with data, and these hold {len(years)}."
+        )
+    models: dict[str, Any] = {own.name: (own.fit.model, method_again(own.fit)) for own in subjects}
+    models["naive forecast" if NAIVE in models else NAIVE] = NAIVE
+    seed = first.fit.seed if first.seed is None else first.seed
+    options: dict[str, Any] = {
+        "reference": first.fit.reference,
+        "paths": PATHS,
+        "seed": seed,
+        "progress": False,
+    }
+    return backtest(models, first.fit.data, horizon=horizon, origins=[years[-1] - horizon], **options)
 
 
 def criteria(fit: Fit) -> list[str]:

@@ -26,7 +26,10 @@ _COLUMNS = {
     "log_score": ("Log score", ".3f"),
     "crps": ("CRPS", ".4f"),
     "coverage": ("Coverage", ".1%"),
+    "coverage_80": ("At 80%", ".1%"),
     "e_mae": ("Error in life expectancy", ".2f"),
+    "e_coverage": ("Its coverage", ".1%"),
+    "e_width": ("Its relative width", ".1%"),
     "weight": ("Weight", ".2f"),
     "unreliable": ("High Pareto k", ",.0f"),
 }
@@ -40,7 +43,7 @@ def _ranked(table: pd.DataFrame) -> str:
     return html.table(frame, dict(_COLUMNS.values()))
 
 
-def comparison(findings: Findings, backtest: Backtest | None) -> Iterator[str]:
+def comparison(findings: Findings, backtest: Backtest | bool | None) -> Iterator[str]:
     for ranking in findings.rankings:
         yield heading("Leave-one-out cross-validation (LOO)" if ranking.by == "loo" else "AIC")
         if (table := ranking.table.value) is not None:
@@ -58,14 +61,25 @@ def comparison(findings: Findings, backtest: Backtest | None) -> Iterator[str]:
     for name, subject in findings.subjects.items():
         if name not in ranked:
             yield note(_why_unranked(subject, findings))
-    if backtest is not None:
+    if isinstance(backtest, Backtest):
         yield heading("Backtest")
-        yield paragraph(backtest._headline())
-        yield _ranked(backtest.summary())
-        caption = (
-            "Forecasts scored against years that the fits did not see. Intervals should cover 95% of cells."
+        yield from _backtest(backtest)
+    elif backtest:
+        yield heading("Backtest")
+        yield paragraph(
+            "Each model was fitted again without its last years, and is scored on those beside the naive forecast, a "
+            "random walk with drift at each age. One origin is little evidence, and mz.backtest takes more."
         )
-        yield picture("the backtest", caption, plot_backtest, backtest)
+        for study in findings.short_backtests():
+            yield from _backtest(study.value) if study.value is not None else ()
+            yield study.notes()
+
+
+def _backtest(result: Backtest) -> Iterator[str]:
+    yield paragraph(result._headline())
+    yield _ranked(result.summary())
+    caption = "Forecasts scored against years that the fits did not see. Intervals should cover 95% of cells."
+    yield picture("the backtest", caption, plot_backtest, result)
 
 
 def _loo_verdict(table: pd.DataFrame) -> str:

@@ -21,22 +21,24 @@ def report(
     *,
     title: str = "Mortality report",
     horizon: int = 30,
-    backtest: Backtest | None = None,
+    backtest: Backtest | bool | None = None,
     seed: int | None = None,
 ) -> None:
     """Write an HTML page of the data, models, convergence, parameters, checks, comparison and forecasts.
 
     Give one fit, or several by name. The page needs no other file and no network. A part that does not apply
-    to a fit says why, and warnings go on the page beside what they concern. The result of `mz.backtest`, if
-    given, joins the comparison. Without a `seed`, each fit's own is used.
+    to a fit says why, and warnings go on the page beside what they concern. `backtest=True` fits each model
+    again, and scores it on the last years; the result of `mz.backtest` may be given instead. Without a `seed`, each fit's own is used.
     """
     named = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else fits
     if not are_named_fits(named):
         raise InputError("A report takes a fit, or fits by name, as in {'poisson': first, 'negbin': second}.")
     if len(set(map(str, named))) < len(named):
         raise InputError("Two of the fits have names that read the same.")
-    if not (backtest is None or isinstance(backtest, Backtest)):
-        raise InputError(f"backtest must be the result of mz.backtest, not {type(backtest).__name__}.")
+    if not (backtest is None or isinstance(backtest, Backtest | bool)):
+        raise InputError(
+            f"backtest must be True or the result of mz.backtest, not {type(backtest).__name__}."
+        )
     require_count("horizon", horizon, most=MAX_HORIZON)
     seed = checked_seed(seed, None)
     check_page_path(path)
@@ -52,7 +54,7 @@ def check_page_path(path: str | os.PathLike[str]) -> None:
 
 
 def write_page(
-    findings: Findings, path: str | os.PathLike[str], title: str, backtest: Backtest | None = None
+    findings: Findings, path: str | os.PathLike[str], title: str, backtest: Backtest | bool | None = None
 ) -> None:
     parts = {
         "Summary": sections.summary(findings),

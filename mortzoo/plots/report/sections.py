@@ -11,11 +11,13 @@ from mortzoo import _html as html
 from mortzoo.data.grid import usable
 from mortzoo.inference.diagnostics.standard import MAX_RHAT, MIN_ESS, convergence_table
 from mortzoo.inference.results.fit import Fit, has_posterior
+from mortzoo.models.core.notes import notes
 from mortzoo.plots.checks import plot_residuals
 from mortzoo.plots.parameters import plot_parameters
+from mortzoo.plots.parts import plot_parts
 from mortzoo.plots.report import figures
 from mortzoo.plots.report.findings import PARAMETER_FIGURES, Findings, Subject
-from mortzoo.plots.report.parts import heading, mark, marked_table, note, paragraph, picture
+from mortzoo.plots.report.parts import attempt, heading, mark, marked_table, note, paragraph, picture
 
 _CHECKS = {"overdispersion": "Dispersion", "actual_expected": "Actual against expected", "loo_pit": "LOO-PIT"}
 
@@ -157,12 +159,19 @@ def parameters(findings: Findings) -> Iterator[str]:
         spread = "Bootstrap medians and 95% intervals." if "estimate" in fit._groups else "Point estimates."
         caption = "Posterior medians and 95% intervals." if has_posterior(fit) else spread
         yield picture("the parameters", caption, _untitled_parameters, fit)
+        if attempt("parts", _has_parts, fit).value:
+            caption = "The terms that add up to the log rate. Red raises it and blue lowers it."
+            yield picture("the parts", caption, plot_parts, subject.light)
         for draw in PARAMETER_FIGURES.serving(fit.model):
             yield from draw(subject)
         short = html.short_parameters(fit)
         yield html.estimates(fit, short)
         if longer := [parameter for parameter in fit._shown() if parameter not in short]:
             yield html.macros().details(f"Every value of {', '.join(longer)}", html.estimates(fit, longer))
+
+
+def _has_parts(fit: Fit) -> bool:
+    return bool(notes(fit.graph).parts)
 
 
 def _untitled_parameters(fit: Fit) -> Any:

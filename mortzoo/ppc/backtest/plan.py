@@ -133,7 +133,11 @@ def _named_models(models: Any, settings: dict[str, Any]) -> dict[str, tuple[Mode
             named[str(name)] = NaiveForecast(), {}  # the study's settings are for the models
             continue
         if not isinstance(model, Model):
-            hint = "use its `.model`" if isinstance(model, Fit) else f"give one such as mz.LeeCarter(), or {NAIVE!r}"
+            hint = (
+                "use its `.model`"
+                if isinstance(model, Fit)
+                else f"give one such as mz.LeeCarter(), or {NAIVE!r}"
+            )
             raise InputError(f"A backtest fits models itself, and {name!r} is not a model: {hint}.")
         options = {key: value for key, value in (settings | dict(own)).items() if value is not None}
         if options.get("method", model.default_method()) == "mle" and not options.get("bootstrap"):

@@ -60,7 +60,9 @@ def backtest(
     for entry, origin in runs:
         held_out = entry.held_out(origin, horizon)
         # The names of the scores are part of a kept file's digest, so one with fewer is not taken for it.
-        score = partial(score_forecast, names=CELL_SCORES, held_out=held_out, paths=paths, jump_off=entry.jump_off)
+        score = partial(
+            score_forecast, names=CELL_SCORES, held_out=held_out, paths=paths, jump_off=entry.jump_off
+        )
         tasks.append(Task(entry.title(origin), entry.recipe(origin, window, seed), score))
     kept = open_folder(folder)
     finished = run_study(

@@ -174,7 +174,9 @@ def life_expectancy_scores(
 
     observed = lived(crude)
     # An open group with no deaths would live for ever.
-    lower, upper = np.quantile(lived(np.where(closed | (predicted > 0), predicted, rates)), [0.025, 0.975], axis=0)
+    lower, upper = np.quantile(
+        lived(np.where(closed | (predicted > 0), predicted, rates)), [0.025, 0.975], axis=0
+    )
     return {
         "e_error": np.median(lived(rates), axis=0) - observed,
         "e_covered": np.where(reached, (lower <= observed) & (observed <= upper), np.nan),

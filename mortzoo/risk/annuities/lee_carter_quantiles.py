@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from mortzoo._errors import InputError, require_count
 from mortzoo.distributions.lifetime import Schedule
 from mortzoo.forecast.life_table import life_expectancy
+from mortzoo.forecast.start import check_start
 from mortzoo.forecast.tables import Tables, age_groups
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.core import evaluate, flat_draws, loadings
@@ -35,6 +36,7 @@ class LeeCarterDraws:
     @classmethod
     def from_fit(cls, fit: Fit, parameter_uncertainty: bool) -> Self:
         draws = _lee_carter_draws(fit)
+        check_start(fit)
         if not parameter_uncertainty:
             draws = [values.mean(axis=0, keepdims=True) for values in draws]
         ages, width = age_groups(fit.data["deaths"])
