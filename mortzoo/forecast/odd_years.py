@@ -20,6 +20,8 @@ class OddRun(NamedTuple):
     years: list[int]
     #: The largest distance of the log rate from its earlier trend. A shortfall is negative.
     excess: float
+    #: That distance in the run's last year.
+    latest: float
 
 
 def odd_runs(years: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, looks: int = 1) -> list[OddRun]:
@@ -40,7 +42,8 @@ def odd_runs(years: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, looks:
             # The end of an earlier run is not the start of another.
             rebound = (-sign * before > max(peak / 2, limit * np.sqrt(variance))).any()
             if (sign * away > np.maximum(chance, least)).any() and not rebound:
-                found.append(OddRun(years[onset:][sign * away > peak / 3].tolist(), sign * peak))
+                odd = sign * away > peak / 3
+                found.append(OddRun(years[onset:][odd].tolist(), sign * peak, away[odd][-1]))
         if found := [run for run in found if run.years[-1] in years[-_ENDS_WITHIN:]]:
             return found
     return []

@@ -106,7 +106,11 @@ def long_run_by_age(given: Any) -> pd.Series:
     refusal = "long_run_rate must be one number, or numbers by age in a dict or a Series"
     labelled = isinstance(given, Mapping | pd.Series)
     rates = pd.Series(given if labelled else {0: given})
-    unnamed = labelled and isinstance(rates.index, pd.RangeIndex) and rates.index.name is None
+    unnamed = (
+        isinstance(given, pd.Series)
+        and given.index.name is None
+        and given.index.equals(pd.RangeIndex(given.size))
+    )
     if (
         rates.empty
         or rates.index.name not in (None, "age")
@@ -125,7 +129,7 @@ def long_run_by_age(given: Any) -> pd.Series:
 
 
 def towards_long_run(rate: xr.DataArray, long_run: pd.Series, years: int) -> xr.DataArray:
-    """The factor that moves the median improvement from the model's own, in the first year, to `long_run` in `years`."""
+    """The factor that moves the median improvement from the model's own to `long_run`, over so many `years`."""
     with np.errstate(divide="ignore", invalid="ignore"):
         median = np.log(rate.median(("chain", "draw"), skipna=False))
     wanted = np.log1p(-np.interp(centres(rate.coords.to_dataset()), long_run.index, long_run.values))

@@ -11,7 +11,7 @@ from scipy import stats
 
 from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import all_causes, to_grid, usable
-from mortzoo.forecast.odd_years import odd_runs
+from mortzoo.forecast.odd_years import OddRun, odd_runs
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.core import evaluate, flat_draws
 from mortzoo.models.core.notes import notes
@@ -31,22 +31,39 @@ def check_start(fit: Fit, rate: xr.DataArray | None = None, jump_off: str = "fit
 
 def _doubts(fit: Fit, rate: xr.DataArray | None, jump_off: str, whose: str) -> Iterator[str]:
     passing = _shocks_pass(fit) and jump_off == "fitted"
-    odd = list(_odd_ends(fit.data, passing, whose))
-    yield from odd
-    if jump_off == "fitted" and (fitted := _mean_rates(fit)) is not None:
-        # After a shock, a forecast that goes back to the trend is right to.
-        yield from _gap(fit, fitted, None if passing or odd else rate, whose)
-    if isinstance(fit.reference, Fit):
-        yield from _doubts(fit.reference, None, "fitted", " of the reference")
-    elif isinstance(fit.reference, xr.Dataset) and {"age", "year"} == set(
-        fit.reference.get("deaths", xr.DataArray()).dims
-    ):
-        with suppress(InputError):
-            yield from _odd_ends(to_grid(fit.reference), passing, " of the reference")
+    runs = [(group, run) for group, run in _odd_runs(fit.data) if not (passing and _passes(fit, run))]
+    yield from _described(runs, passing, whose)
+    # Odd years are no place to start from, and a forecast that lets a shock pass is right to leave them.
+    if jump_off == "fitted" and not runs and (fitted := _mean_rates(fit)) is not None:
+        yield from _gap(fit, fitted, None if passing else rate, whose)
+    reference = fit.reference
+    if isinstance(reference, Fit):
+        yield from _doubts(reference, None, "fitted", " of the reference")
+    elif isinstance(reference, xr.Dataset) and "draw" not in reference.dims:
+        with suppress(InputError):  # it may be a table of rates
+            runs = [
+                (group, run) for group, run in _odd_runs(to_grid(reference)) if run.excess < 0 or not passing
+            ]
+            yield from _described(runs, passing, " of the reference")
 
 
 def _shocks_pass(fit: Fit) -> bool:
     return notes(fit.graph).shocks_pass or (isinstance(fit.reference, Fit) and _shocks_pass(fit.reference))
+
+
+def _passes(fit: Fit, run: OddRun) -> bool:
+    """Whether a model that lets shocks pass took this run for one. Several mild years may be read as lasting."""
+    if run.excess < 0 or (shocks := notes(fit.graph).shocks) is None:
+        return run.excess > 0
+    deaths = fit.data.deaths.sel(year=run.years[-1])
+    weights = deaths.sum([dim for dim in deaths.dims if dim != "age"]).values
+    own = _mean(fit, shocks[:, fit.data.indexes["year"].get_loc(run.years[-1])])
+    return bool(own @ weights / weights.sum() > run.latest / 2)
+
+
+def _mean(fit: Fit, expression: Any) -> np.ndarray:
+    draws = {name: own[:: -(-len(own) // _DRAWS)] for name, own in flat_draws(fit.posterior).items()}
+    return evaluate(fit.graph, expression, draws).mean(axis=0)
 
 
 def _groups(data: xr.Dataset) -> dict[str, dict[str, Any]]:
@@ -64,14 +81,17 @@ def _counts(data: xr.Dataset) -> list[np.ndarray]:
     return [cells.where(used, 0).transpose("age", "year").values for cells in (deaths, data.exposure)]
 
 
-def _odd_ends(data: xr.Dataset, passing: bool, whose: str) -> Iterator[str]:
+def _odd_runs(data: xr.Dataset) -> list[tuple[str, OddRun]]:
     groups = _groups(data)
-    runs = [
+    return [
         (group, run)
         for group, place in groups.items()
         for run in odd_runs(data.year.values, *_counts(data.sel(place)), looks=len(groups))
     ]
-    for is_shock in (False,) if passing else (True, False):
+
+
+def _described(runs: list[tuple[str, OddRun]], passing: bool, whose: str) -> Iterator[str]:
+    for is_shock in (True, False):
         if not (own := [(group, run) for group, run in runs if (run.excess > 0) == is_shock]):
             continue
         years = sorted({year for _, run in own for year in run.years})
@@ -81,15 +101,15 @@ def _odd_ends(data: xr.Dataset, passing: bool, whose: str) -> Iterator[str]:
             f"{abs(np.expm1(worst.excess)):.0%} {'above' if is_shock else 'below'} their earlier trend{group}, which "
             f"looks like {'a shock' if is_shock else 'incomplete reporting'}."
         )
-        remedy = f"Fit without those years, as with leave_out={years}."
-        yield (
-            f"{found} {remedy}"
-            if passing
-            else (
-                f"{found} The forecast may carry that on for ever. {remedy} If they were a passing shock, you can "
-                'instead fit with dynamics="shocks" or mz.GaussianProcess(), and start from the fitted rates.'
-            )
+        advice = (
+            f"The forecast may carry that on for ever. Fit without those years, as with leave_out={years}."
         )
+        if not passing:
+            advice += (
+                ' If they were a passing shock, you can instead fit with dynamics="shocks" or mz.GaussianProcess(), '
+                "and start from the fitted rates."
+            )
+        yield f"{found} {advice}"
 
 
 def _mean_rates(fit: Fit) -> xr.DataArray | None:
@@ -99,9 +119,8 @@ def _mean_rates(fit: Fit) -> xr.DataArray | None:
         graph, cells = fit.graph, all_causes(fit.data.deaths)
         dims = graph.named_vars_to_dims.get("rate", ())
         if set(dims) == set(cells.dims):
-            draws = {name: own[:: -(-len(own) // _DRAWS)] for name, own in flat_draws(fit.posterior).items()}
             with suppress(InputError):  # a method of a user's own need not give every variable
-                mean = evaluate(graph, graph["rate"], draws).mean(axis=0)
+                mean = _mean(fit, graph["rate"])
                 axes = [(dim, list(graph.coords[dim])) for dim in dims]
                 vars(fit)["_mean_rates"] = xr.DataArray(mean, axes).reindex_like(cells)
     return vars(fit)["_mean_rates"]
@@ -112,23 +131,26 @@ def _gap(fit: Fit, fitted: xr.DataArray, rate: xr.DataArray | None, whose: str) 
     data, ages = fit.data, fit.data.age.values
     bands = np.unique(ages // _BAND)[:, None] == ages // _BAND
     bands = np.vstack([np.ones(ages.size, bool), bands]) if len(bands) > 1 else bands
-    if rate is not None and set(rate.dims) == {"chain", "draw", *fitted.dims}:
-        first = rate.isel(year=0, drop=True).reindex_like(fitted.isel(year=0, drop=True))
-    else:
-        first = None
+    comparable = rate is not None and set(rate.dims) == {"chain", "draw", *fitted.dims}
     found = []
-    for (group, place), band in product(_groups(data).items(), bands):
-        own = fitted.sel(place).transpose("age", "year").values[band]
-        deaths, exposure = (np.where(np.isfinite(own), cells[band], 0) for cells in _counts(data.sel(place)))
-        if ((own := np.nan_to_num(own)) * exposure).any(axis=0).sum() < _FEWEST_YEARS:
-            continue
-        where = f"at ages {ages[band][0]}-{ages[band][-1]}{group}"
-        found.append((*_misfit(deaths.sum(axis=0), (own * exposure).sum(axis=0)), where))
-        if first is not None:
-            paths = first.sel(place).transpose(..., "age").values.reshape(-1, ages.size)[:, band]
-            found.append(
-                (*_leap(exposure.sum(axis=1) @ own, np.nan_to_num(paths) @ exposure.sum(axis=1)), where)
+    for group, place in _groups(data).items():
+        past = fitted.sel(place).transpose("age", "year").values
+        deaths, exposure = (np.where(np.isfinite(past), cells, 0) for cells in _counts(data.sel(place)))
+        past, first = np.nan_to_num(past), None
+        if rate is not None and comparable:
+            first = (
+                rate.isel(year=0)
+                .sel(place)
+                .reindex(age=ages)
+                .transpose(..., "age")
+                .values.reshape(-1, ages.size)
             )
+        for band in bands:
+            expected, weights = band @ (past * exposure), band * exposure.sum(axis=1)
+            if np.count_nonzero(expected) >= _FEWEST_YEARS:
+                where = f"at ages {ages[band][0]}-{ages[band][-1]}{group}"
+                found.append((*_misfit(band @ deaths, expected), where))
+                found += [] if first is None else [(*_leap(weights @ past, first @ weights), where)]
     if sure := [own for own in found if own[0] < _LEVEL / len(found) and abs(own[1]) > _LEAST_GAP]:
         _, gap, where = min(sure)
         instead = ", or fit mz.GaussianProcess(), which follows each age's own course" * (

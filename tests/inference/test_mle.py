@@ -6,7 +6,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
-from scipy import optimize, stats
+import xarray as xr
+from scipy import optimize, special, stats
 
 import mortzoo as mz
 from mortzoo.models.components.bilinear_estimate import poisson_lee_carter
@@ -267,3 +268,13 @@ def test_the_array_estimate_is_finite_and_constrained(small, scale):
 def test_bad_options_are_named(small, model, options, message):
     with pytest.raises(mz.InputError, match=message):
         mle(model(), small, **options)
+
+
+def test_li_lee_is_fitted_on_a_grid_large_enough_for_a_kernel_to_each_group():
+    one = mz.simulate(ages=range(60, 80), years=range(2000, 2020), dispersion=0)[["deaths", "exposure"]]
+    both = xr.concat([one, one.assign(deaths=one.deaths * (1.2 + 0.05 * np.sin(one.year)))], "sex")
+    both = both.assign_coords(sex=["female", "male"])
+    fit = mz.fit(mz.LiLee(likelihood="poisson"), both, method="mle")
+    mean, deaths = xr.broadcast(fit.rates.squeeze(drop=True) * both.exposure, both.deaths)
+    exact = deaths * np.log(mean) - mean - special.gammaln(deaths + 1)
+    assert fit.loglik == pytest.approx(float(exact.sum()))

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import stats
 
 import mortzoo as mz
-from mortzoo.ppc.backtest.scoring import crps, life_expectancy_error
+from mortzoo.ppc.backtest.scoring import crps, life_expectancy_scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")
 
@@ -29,10 +29,46 @@ def test_crps_is_the_normal_closed_form():
     np.testing.assert_allclose(crps(draws, outcome), exact, atol=2e-4)
 
 
-def test_life_expectancy_error_under_a_constant_force():
-    grid = mz.simulate(ages=range(60, 80), years=[2000])
-    error = life_expectancy_error(np.full((3, 20, 1), 0.02), np.full((20, 1), 0.05), grid)
-    assert error.item() == pytest.approx(-np.expm1(-0.4) / 0.02 + np.expm1(-1) / 0.05)
+def test_life_expectancy_is_scored_at_each_age_under_a_constant_force():
+    def lived(force, years):
+        return -np.expm1(-force * years) / force
+
+    grid, forces = mz.simulate(ages=range(60, 80), years=[2000]), np.linspace(0.01, 0.05, 401)
+    predicted = np.broadcast_to(forces[:, None, None], (401, 20, 1))
+    for force, covered in ((0.04, 1), (0.0495, 0)):
+        scores = life_expectancy_scores(
+            np.full((3, 20, 1), 0.02)[:1], predicted, np.full((20, 1), force), grid
+        )
+        years = np.arange(20, 0, -1)[:, None]
+        np.testing.assert_allclose(scores["e_error"], lived(0.02, years) - lived(force, years))
+        np.testing.assert_allclose(
+            scores["e_width"], (lived(0.011, years) - lived(0.049, years)) / lived(force, years)
+        )
+        assert (scores["e_covered"] == covered).all()
+
+
+def test_the_naive_forecast_is_a_random_walk_with_an_unsure_drift():
+    """With one shared walk and countless deaths, h years ahead has mean h·drift and variance s²(h + h²/n)."""
+    steps = np.random.default_rng(0).normal(-0.02, 0.03, 24)
+    rate = xr.DataArray(0.02 * np.exp(np.append(0, steps.cumsum())), {"year": range(1990, 2015)})
+    exposure = xr.DataArray(np.full((6, 25), 1e10), {"age": range(60, 66), "year": rate.year})
+    data = xr.Dataset({"deaths": exposure * rate, "exposure": exposure})
+    result = mz.backtest(["naive"], data, horizon=4, origins=[2010], draws=7, method="gibbs", progress=False)
+    assert result.summary().index.tolist() == ["naive"]
+    paths = np.log(result.forecast(12, paths=20_000).rate.sel(age=62, year=2026) / rate[-1])
+    assert float(paths.mean()) == pytest.approx(12 * steps.mean(), abs=0.004)
+    assert float(paths.var()) == pytest.approx(steps.var() * (12 + 12**2 / 24), rel=0.04)
+
+
+def test_the_naive_forecast_takes_gaps_and_no_options(overdispersed):
+    holed = overdispersed.where(~overdispersed.year.isin([1995, 2008, 2009]) & (overdispersed.age != 75))
+    table = mz.backtest({"baseline": "naive"}, holed, horizon=4, origins=[2009], progress=False).summary()
+    assert table.cells["baseline"] == 19 * 4
+    assert table.coverage["baseline"] > 0.8
+    with pytest.raises(mz.InputError, match="takes no options"):
+        mz.backtest({"baseline": ("naive", {"draws": 5})}, holed)
+    with pytest.raises(mz.InputError, match="or 'naive'"):
+        mz.backtest(["lee-carter"], holed)
 
 
 def test_scores_are_those_of_the_conjugate_predictive_law():
@@ -47,12 +83,20 @@ def test_scores_are_those_of_the_conjugate_predictive_law():
     np.testing.assert_allclose(scores.log_score, law.logpmf(deaths), atol=0.03)
     np.testing.assert_allclose(scores.pit, law.cdf(deaths) - law.pmf(deaths) / 2, atol=0.015)
     np.testing.assert_allclose(scores.upper_95 * book.exposure.sel(later).values, law.ppf(0.975), atol=1.01)
+    clear = (np.abs(deaths - law.ppf(0.1)) > 1) & (np.abs(deaths - law.ppf(0.9)) > 1)
+    inside = (law.ppf(0.1) <= deaths) & (deaths <= law.ppf(0.9))
+    np.testing.assert_array_equal(scores.covered_80.values[clear], inside[clear])
 
 
 def test_the_true_model_wins_and_covers(result):
     table = result.summary()
     assert list(table.index) == ["negbin", "poisson"]
     assert table.coverage["poisson"] < 0.9 < table.coverage["negbin"]
+    assert table.coverage_80["poisson"] < 0.7 < table.coverage_80["negbin"] < 0.9
+    assert table.e_width["negbin"] == pytest.approx(
+        float(result.scores.e_width.sel(model="negbin", age=70).mean())
+    )
+    assert result.summary("age").e_mae[70, "negbin"] == table.e_mae["negbin"]
     assert result.weights["negbin"] > 0.7
     assert result.weights.sum() == pytest.approx(1)
     assert result.scores.origin.values.tolist() == [2005, 2009]

@@ -117,7 +117,9 @@ def _lookup(graph: pm.Model, others: list[TensorVariable], shape: tuple[int, ...
     return pt.broadcast_to(pt.add(*others), shape).ravel(), np.arange(np.prod(shape)).reshape(-1, shape[-1])
 
 
-def fused_likelihood(graph: pm.Model, observation: Observation) -> TensorVariable:
+def fused_likelihood(
+    graph: pm.Model, observation: Observation, *, in_one_call: bool = False
+) -> TensorVariable:
     shape = observation.deaths.shape
     width, height = shape[-1], observation.deaths.size // shape[-1]
 
@@ -125,7 +127,7 @@ def fused_likelihood(graph: pm.Model, observation: Observation) -> TensorVariabl
         return pt.broadcast_to(variable.squeeze(-1), shape[:-1]).ravel()
 
     predictor = pt.atleast_Nd(observation.predictor, n=len(shape))
-    terms = split_predictor(predictor, grouped=int(np.prod(shape[-2:])) >= _LEAST_IN_A_GROUP)
+    terms = split_predictor(predictor, grouped=not in_one_call and np.prod(shape[-2:]) >= _LEAST_IN_A_GROUP)
     groups = shape[:-2] if not all(map(_is_vector, terms.columns)) and height > shape[-2] else ()
     count = int(np.prod(groups))
 

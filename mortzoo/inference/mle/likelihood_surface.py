@@ -49,7 +49,7 @@ class LikelihoodSurface:
             placed = density._in_x(graph.replace_rvs_by_values(fed))
             return graph_replace(placed, {density._x: vector[: self._size]}, strict=False)
 
-        fused = ancestors([fused_likelihood(graph, observation)])
+        fused = ancestors([fused_likelihood(graph, observation, in_one_call=True)])
         node = next(v.owner for v in fused if v.owner and isinstance(v.owner.op, BilinearLikelihood))
         loglik = node.op(*node.inputs[:-2], slots["deaths"], slots["exposure"])[0]
         self.others = [variable for variable in graph.observed_RVs if variable.name != "deaths"]

@@ -4,7 +4,7 @@ Each is a weighted sum of that covariance's leading directions. A saved fit hold
 choosing the directions are a part of the saved format.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from pytensor.tensor import TensorVariable
 from scipy import linalg
 
 from mortzoo._errors import InputError
-from mortzoo.distributions.spherical_t import SphericalT
+from mortzoo.distributions.shocks import Shock
 from mortzoo.models.components.age_curves import spans, typical_deaths
 from mortzoo.models.components.covariances import about_its_mean, directions
 from mortzoo.models.core import axis, declare
@@ -87,20 +87,26 @@ def _go_on(
 
 
 def shocks(
-    name: str, kernel: np.ndarray, scale: TensorVariable, nu: TensorVariable, groups: int = 1
+    name: str, kernel: np.ndarray, scale: TensorVariable, tails: Sequence[TensorVariable], groups: int = 1
 ) -> TensorVariable:
-    """Effects that last one year, with multivariate Student-t weights on the leading directions over age."""
-    patterns = _patterns(kernel, _NEGLIGIBLE_SHOCK)[1]
+    """Effects that last one year. `tails` are their degrees of freedom, and the chance and size of a crisis."""
+    patterns = shock_patterns(kernel)
     if not patterns.size:
         return _nothing()
-    notes().shocks_pass = True
     shape = axis("year").size, max(groups - 1, 1) * patterns.shape[1]
     pm.modelcontext(None).add_coord(f"{name}_term", np.arange(shape[1]))
-    # One tail for a whole year frees the shape of a shock as well as its size.
-    weights = SphericalT(
-        f"{name}_raw", nu, np.zeros(shape[1]), scale, shape=shape, dims=("year", f"{name}_term")
-    )
-    return _over_ages(patterns, declare(weights, working=name).T, groups)
+    # The first direction raises every age, and most crises are bad. A gap between groups may go either way.
+    lean, (nu, chance, size) = np.eye(shape[1])[0] * (groups == 1), tails
+    weights = Shock(f"{name}_raw", nu, scale, chance, size, lean, shape=shape, dims=("year", f"{name}_term"))
+    surface = _over_ages(patterns, declare(weights, working=name).T, groups)
+    if groups == 1:
+        notes().shocks_pass, notes().shocks = True, surface
+    return surface
+
+
+def shock_patterns(kernel: np.ndarray) -> np.ndarray:
+    """The shapes over age, as columns, that a shock is made of."""
+    return _patterns(kernel, _NEGLIGIBLE_SHOCK)[1]
 
 
 def cohorts(name: str, rho: TensorVariable, sigma: TensorVariable) -> TensorVariable:

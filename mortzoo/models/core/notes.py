@@ -84,6 +84,8 @@ class Notes:
     walks: dict[str, Any] = field(default_factory=dict)
     #: Whether a forecast lets a shock in the last years pass, and does not take it for the new level.
     shocks_pass: bool = False
+    #: The part of the log rate, on (age, year), that is put down to shocks, where the graph has one by itself.
+    shocks: TensorVariable | None = None
     correlated: CorrelatedSteps | None = None
     #: The terms that add up to the log rate, by name. Only their priors tell them apart.
     parts: dict[str, TensorVariable] = field(default_factory=dict)

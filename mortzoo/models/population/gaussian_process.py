@@ -7,12 +7,14 @@ from importlib.resources import files
 from typing import Any, ClassVar
 
 import numpy as np
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.prior import Prior
-from mortzoo.models.components import surfaces
 from mortzoo.models.components.age_curves import as_constant, curve, kernel, number
 from mortzoo.models.components.covariances import fading_level, fading_slope, walk
+from mortzoo.models.components.crisis_start import last_years_as_shocks
+from mortzoo.models.components.surfaces import cohorts, process, shock_patterns, shocks, sum_of_parts
 from mortzoo.models.components.typical_priors import smooth_improvement, smooth_level
 from mortzoo.models.core import axis
 from mortzoo.models.population.grouped import GroupedModel
@@ -32,7 +34,7 @@ class GaussianProcess(GroupedModel):
                       + lasting(x, t) + pace(x, t) + shocks(x, t) + cohort_sd(x) gamma(t − x)
 
     Each term is smooth over age. Over time, `lasting` is a random walk, `pace` is the sum of a slope that fades,
-    `shocks` are Student-t and last one year, and `gamma` is AR(1). Given both sexes or several populations, the
+    `shocks` are heavy-tailed and last one year, and `gamma` is AR(1). Given both sexes or several populations, the
     groups share all of these but alpha, and each has its own shocks and a gap from the others that fades.
     """
 
@@ -42,34 +44,34 @@ class GaussianProcess(GroupedModel):
         return priors_from(LEARNED)
 
     def log_rate(self) -> TensorVariable:
+        positive = partial(self.prior, positive=True)
         time = axis("year") - self.fitted_data().year.values.mean()
-        nu, rho = self.prior("shock_nu", positive=True), self.prior("cohort_rho", correlation=True)
-        scale = partial(self.prior, positive=True)
-        lasting = kernel(self, "lasting") + kernel(self, "local")
+        lasting, shock = kernel(self, "lasting") + kernel(self, "local"), kernel(self, "shock")
         pace = partial(fading_slope, fade=number(self, "pace_fade"))
+        tails = [positive(name) for name in ("shock_nu", "crisis_chance", "crisis_size")]
+        gamma = cohorts("gamma", self.prior("cohort_rho", correlation=True), positive("cohort_scale"))
         shared = {
             "improvement": -self.prior("improvement", "age")[:, None] * time,
-            "lasting": surfaces.process("lasting", lasting, walk, scale("lasting_scale")),
-            "pace": surfaces.process("pace", kernel(self, "pace"), pace, scale("pace_scale")),
-            "shocks": surfaces.shocks("shock", kernel(self, "shock"), scale("shock_scale"), nu),
-            "cohorts": curve(self, "cohort_sd")[:, None]
-            * surfaces.cohorts("gamma", rho, scale("cohort_scale")),
+            "lasting": process("lasting", lasting, walk, positive("lasting_scale")),
+            "pace": process("pace", kernel(self, "pace"), pace, positive("pace_scale")),
+            "shocks": shocks("shock", shock, positive("shock_scale"), tails),
+            "cohorts": curve(self, "cohort_sd")[:, None] * gamma,
         }
         if self.over is None:
-            return surfaces.sum_of_parts(level=self.prior("alpha", "age")[:, None], **shared)
+            return sum_of_parts(level=self.prior("alpha", "age")[:, None], **shared)
 
-        group = self.group_axis()
-        count, gap = axis(group).size, partial(fading_level, fade=number(self, "own_fade"))
+        group, gap = self.group_axis(), partial(fading_level, fade=number(self, "own_fade"))
+        level = self.on_data_axes(self.prior("alpha", (group, "age")))[..., None]
         own = {
-            "level": self.prior("alpha", (group, "age"))[..., None],
-            "own": surfaces.process("own", kernel(self, "own"), gap, scale("own_scale"), count),
-            "own_shocks": surfaces.shocks(
-                "own_shock", kernel(self, "shock"), scale("own_shock_scale"), nu, count
-            ),
+            "own": process("own", kernel(self, "own"), gap, positive("own_scale"), axis(group).size),
+            "own_shocks": shocks("own_shock", shock, positive("own_shock_scale"), tails, axis(group).size),
         }
-        return surfaces.sum_of_parts(
-            **{name: self.on_data_axes(part) for name, part in own.items()}, **shared
-        )
+        return sum_of_parts(level=level, **shared, **{name: self.on_data_axes(own[name]) for name in own})
+
+    def start_values(self, data: xr.Dataset) -> dict[str, np.ndarray]:
+        with self.new_graph(data):
+            patterns = shock_patterns(kernel(self, "shock"))
+        return {"shock_raw": last_years_as_shocks(data, patterns)} if patterns.size else {}
 
 
 def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
@@ -81,7 +83,7 @@ def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
     def fixed(*names: str) -> dict[str, Any]:
         return {name: as_constant(learned[name]) for name in names}
 
-    nu = 6.0
+    nu = 8.0
     unit_variance = (1 - 2 / nu) ** 0.5  # the scale that gives it to a Student-t
     return {
         "alpha": Prior("MvNormal", **smooth_level()),
@@ -92,6 +94,8 @@ def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
         **fixed("pace_sd", "pace_length", "pace_fade"),
         "shock_scale": scale("shock", unit_variance),
         "shock_nu": nu,
+        "crisis_chance": 0.01,
+        "crisis_size": 8.0,
         **fixed("shock_sd", "shock_length"),
         "cohort_scale": scale("cohort"),
         "cohort_rho": round(float(np.exp(-1 / learned["cohort_fade"])), 3),

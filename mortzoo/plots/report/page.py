@@ -28,7 +28,8 @@ def report(
 
     Give one fit, or several by name. The page needs no other file and no network. A part that does not apply
     to a fit says why, and warnings go on the page beside what they concern. `backtest=True` fits each model
-    again, and scores it on the last years; the result of `mz.backtest` may be given instead. Without a `seed`, each fit's own is used.
+    again, and scores it on the last years; the result of `mz.backtest` may be given instead.
+    Without a `seed`, each fit's own is used.
     """
     named = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else fits
     if not are_named_fits(named):
