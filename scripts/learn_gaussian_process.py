@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import mortzoo as mz
 from mortzoo.inference.processes import available_cores
+from mortzoo.models.components.age_curves import KNOTS
 from mortzoo.models.components.covariances import fading_level, fading_slope, over_age, walk
 from scripts.populations import SEXES, SHARED, hmd
 
@@ -28,7 +29,7 @@ COUNTRIES = "AUT BEL BGR CAN DNK FIN FRATNP GBRTENW IRL LTU NLD POL SWE"
 FIRST_YEAR, YEARS_OF_GAPS = 1960, 40
 EDGES = np.array([0, 1, *range(5, 101, 5)])
 AGES = (EDGES[:-1] + EDGES[1:] - 1) / 2
-KNOTS, IMPROVEMENT_KNOTS = [0, 10, 20, 40, 60, 80, 100], [0, 10, 20, 35, 50, 65, 80, 90, 100]
+IMPROVEMENT_KNOTS = [0, 10, 20, 35, 50, 65, 80, 90, 100]
 #: Prior sds of the log of a series' own multiple of a scale, and of the log ratio of an sd at neighbouring knots.
 OWN_MULTIPLE, BEND = 0.4, 0.5
 #: A variance that leaves each age's level free.

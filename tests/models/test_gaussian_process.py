@@ -55,22 +55,17 @@ def test_the_variograms_are_those_of_their_series():
 
 
 def test_a_shock_is_a_mixture_of_two_of_scipys_multivariate_ts():
-    lean, points = np.array([1.0, 0, 0]), np.random.default_rng(0).normal(0, 3, (6, 3))
-    law = Shock.dist(5, 0.7, 0.2, 4, lean)
-    usual, crisis = (
-        stats.multivariate_t(mu, sd**2 * np.eye(3), df=5) for mu, sd in ((0 * lean, 0.7), (2.8 * lean, 2.8))
-    )
+    centre, shape = np.array([4.0, 1]), np.array([[4, 3], [3, 9.0]])
+    given = 5.0, 0.7, 0.2, centre, np.linalg.inv(np.linalg.cholesky(shape))
+    law, points = Shock.dist(*given), np.random.default_rng(0).normal(0, 3, (6, 2))
+    usual, crisis = stats.multivariate_t([0, 0], 0.49, df=5), stats.multivariate_t(centre, shape, df=5)
     exact = np.log(0.8 * usual.pdf(points) + 0.2 * crisis.pdf(points))
     np.testing.assert_allclose(pm.logp(law, points).eval(mode="FAST_COMPILE"), exact)
-    draws = law.owner.op.rng_fn(np.random.default_rng(1), 5.0, 0.7, 0.2, 4.0, lean, (20_000,))
-    first = stats.kstest(
-        draws[:, 0], lambda x: 0.8 * stats.t.cdf(x, 5, 0, 0.7) + 0.2 * stats.t.cdf(x, 5, 2.8, 2.8)
-    )
-    rest = (draws[:, 1:] ** 2).mean(axis=1)
-    others = stats.kstest(
-        rest, lambda x: 0.8 * stats.f.cdf(x / 0.7**2, 2, 5) + 0.2 * stats.f.cdf(x / 2.8**2, 2, 5)
-    )
-    assert min(first.pvalue, others.pvalue) > 0.001
+    rng = np.random.default_rng(1)
+    ours = law.owner.op.rng_fn(rng, *given, (20_000,))
+    theirs = np.vstack([usual.rvs(16_000, random_state=rng), crisis.rvs(4_000, random_state=rng)])
+    for statistic in (np.sum, np.prod, np.linalg.norm):
+        assert stats.ks_2samp(statistic(ours, axis=1), statistic(theirs, axis=1)).pvalue > 0.001
 
 
 def test_its_forecast_is_that_of_the_dense_gaussian_process():
@@ -145,18 +140,21 @@ def test_a_longer_horizon_extends_the_same_paths(fit):
 
 
 @pytest.mark.parametrize("shocked", [[2020], [2019, 2020]])
-def test_a_shock_is_shown_and_leaves_the_long_run_alone(nation, fit, shocked):
+def test_a_shock_is_shown_and_moves_the_long_run_no_more_than_leaving_it_out(nation, shocked):
     excess = 0.2 * nation.year.isin(shocked) * np.exp(-(((nation.age - 78) / 40) ** 2))
-    hit = mz.fit(mz.GaussianProcess(), nation.assign(deaths=nation.deaths * np.exp(excess)), **SHORT)
+    data = nation.assign(deaths=nation.deaths * np.exp(excess))
+    hit, without = (mz.fit(mz.GaussianProcess(leave_out=years), data, **SHORT) for years in ([], shocked))
     with warnings.catch_warnings(action="error", category=mz.MortzooWarning):
-        ahead = [np.log(mz.forecast(own, 10, paths=2000).rate.sel(year=2030)).mean() for own in (hit, fit)]
+        ahead = [
+            np.log(mz.forecast(own, 10, paths=2000).rate.sel(year=2030)).mean() for own in (hit, without)
+        ]
     assert abs(ahead[0] - ahead[1]) < 0.2 / 4
-    assert float((hit.parts.shocks - fit.parts.shocks).sel(year=2020, age=78).mean()) > 0.2 * 3 / 4
+    assert float(hit.parts.shocks.sel(year=2020, age=78).mean()) > 0.2 * 3 / 4
 
 
 def test_bad_years_that_it_reads_as_lasting_are_warned_of(nation):
     hit = nation.assign(deaths=nation.deaths * xr.where(nation.year > 2017, 1.15, 1))
-    made = mz.fit(mz.GaussianProcess(priors={"lasting_scale": 6, "shock_scale": 0.05}), hit, **SHORT)
+    made = mz.fit(mz.GaussianProcess(priors={"lasting_scale": 6, "crisis_chance": 0}), hit, **SHORT)
     with pytest.warns(mz.MortzooWarning, match=r"leave_out=\[2018, 2019, 2020\]"):
         mz.forecast(made, 2)
 
@@ -195,11 +193,9 @@ def test_every_prior_changes_the_model(sexes):
     def described(priors):
         graph = mz.GaussianProcess(priors=priors).build(data)
         point = {rv.name: np.full((1, *shape_of(graph, rv)), 0.5) for rv in graph.free_RVs}
+        inputs = [own for rv in graph.free_RVs if rv.name != "gamma" for own in rv.owner.inputs[1:]]
         given = [
-            own
-            for rv in graph.free_RVs
-            for own in rv.owner.inputs[1:]
-            if getattr(own, "dtype", "") == "float64"
+            own for own in [*inputs, graph["cohort_rho"]] if getattr(own, "dtype", "")[:3] in ("flo", "int")
         ]
         return evaluate(graph, pt.stack([own.sum() for own in [graph["rate"], *given]]), point).tolist()
 

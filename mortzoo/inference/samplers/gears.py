@@ -7,11 +7,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from mortzoo._errors import InputError
 from mortzoo.inference.diagnostics.standard import MAX_RHAT
 from mortzoo.inference.geometry.coordinates import Coordinates, Geometry, NoStart, chain_starts
 from mortzoo.inference.geometry.extremes import stretch_extremes
 from mortzoo.inference.geometry.mode import NoMode
-from mortzoo.inference.geometry.whitening import Whitened
+from mortzoo.inference.geometry.whitening import MOST_DENSE, Whitened
 from mortzoo.inference.method import NUTS_TARGETS, Job
 from mortzoo.inference.samplers.convergence import Leg, Run, run_until_converged
 from mortzoo.inference.samplers.integrated_chain import integrated_chain, piloted
@@ -81,6 +82,8 @@ class Gearbox:
         self._job, self._geometry, self._chosen = job, geometry, gear
         self._targets = NUTS_TARGETS if target is None else (target,)
         self._large = geometry.size > _QUICK_TO_WHITEN
+        # Parts that only their priors tell apart make more narrow ridges than a low-rank matrix can learn.
+        self._ridged = bool(notes(geometry.graph).parts)
         self._best: Attempt | None = None
         self._divergences: list[int] = []
         self._left: dict[str, str] = {}
@@ -91,7 +94,10 @@ class Gearbox:
                 self._chosen, GEARS[self._chosen].coordinates(self._geometry), None, _HOPELESS
             )
             return attempt if attempt and self._serves(attempt) else cast(Attempt, self._best)
-        bar, stalled = _HOPELESS if self._large else _UNPROMISING, list[tuple[str, Coordinates]]()
+        bar, stalled = (
+            _HOPELESS if self._large or self._ridged else _UNPROMISING,
+            list[tuple[str, Coordinates]](),
+        )
         order = self._order()
         for name, coordinates in self._gears(order):
             try:
@@ -130,6 +136,13 @@ class Gearbox:
 
     def _order(self) -> list[str]:
         geometry = self._geometry
+        if self._ridged:
+            if geometry.size > MOST_DENSE:
+                raise InputError(
+                    f"The model has {geometry.size:,} parameters on these data, and can be sampled with at most "
+                    f"{MOST_DENSE:,}. Fit fewer groups or years, or join ages with mz.group_ages."
+                )
+            return ["whitened", *["integrated"] * (not self._large), "low_rank"]
         if self._large:
             return ["partly_whitened", "low_rank"]
         if notes(geometry.graph).correlated is None:

@@ -16,7 +16,9 @@ from mortzoo.models.core import Model, is_fixed
 from mortzoo.models.core.notes import notes
 
 #: An open age group is taken to run to this age.
-_OLDEST = 100
+_OLDEST = 110
+#: The ages at which a list of numbers gives a curve.
+KNOTS = (0, 10, 20, 40, 60, 80, 100)
 
 
 def spans(data: xr.Dataset) -> np.ndarray:
@@ -64,14 +66,13 @@ def curve(model: Model, name: str) -> np.ndarray:
     values, knots = np.asarray(given, dtype=float), None
     if isinstance(given, Labelled):
         knots = given.axes[0].labels if given.axes[0].name in (None, "age") else None
-    elif values.shape == (len(usual := model.default_priors()[name].axes[0].labels),):
-        knots = usual
-    if values.ndim and not (
-        values.ndim == 1 and knots and all(str(age).replace(".", "").isdecimal() for age in knots)
-    ):
-        usual = ", ".join(map(str, model.default_priors()[name].axes[0].labels))
+    elif values.shape == (len(KNOTS),):
+        knots = KNOTS
+    numeric = knots and all(str(age).replace(".", "", 1).isdecimal() for age in knots)
+    if values.ndim and not (values.ndim == 1 and numeric):
         raise InputError(
-            f"{name} takes one number, one for each of the ages {usual}, or a Series by age, not {show(given)}."
+            f"{name} takes one number, one for each of the ages {', '.join(map(str, KNOTS))}, or a Series by age, "
+            f"not {show(given)}."
         )
     if not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"{name} must be finite and not negative, unlike {show(given)}.")

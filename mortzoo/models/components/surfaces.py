@@ -4,9 +4,9 @@ Each is a weighted sum of that covariance's leading directions. A saved fit hold
 choosing the directions are a part of the saved format.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -23,7 +23,7 @@ from mortzoo.models.core.notes import Draws, notes
 
 #: A direction is fitted if its variance is this many times that of a typical nation's Poisson noise.
 _SIGNAL = 2
-_MOST_WEIGHTS = 500
+_MOST_WEIGHTS, _MOST_OVER_GROUPS = 400, 800
 #: Directions over age with less than these shares of the variance are dropped, from a process and from its shocks.
 _NEGLIGIBLE, _NEGLIGIBLE_SHOCK = 1e-4, 4e-3
 
@@ -46,9 +46,10 @@ def process(
         return _nothing()
     covariance = about_its_mean(variogram(np.abs(years[:, None] - years)), seen)
     variances, shapes = (found[..., :-1] for found in directions(covariance[:seen, :seen]))
-    signal = np.outer(strengths, variances)
-    kept = signal >= min(signal[0, 0], max(_SIGNAL, np.sort(signal.ravel())[-_MOST_WEIGHTS:][0]))
-    rows, columns, copies = kept[:, 0].sum(), kept[0].sum(), max(groups - 1, 1)
+    signal, copies = np.outer(strengths, variances), max(groups - 1, 1)
+    most = max(min(_MOST_WEIGHTS, _MOST_OVER_GROUPS // copies), 1)
+    kept = signal >= min(signal[0, 0], max(_SIGNAL, np.sort(signal.ravel())[-most:][0]))
+    rows, columns = kept[:, 0].sum(), kept[0].sum()
     pm.modelcontext(None).add_coord(f"{name}_term", np.arange(size := copies * int(kept.sum())))
     weights = declare(pm.Normal(f"{name}_raw", 0, scale, shape=size, dims=f"{name}_term"), working=name)
 
@@ -86,22 +87,42 @@ def _go_on(
     return paths
 
 
+class Crisis(NamedTuple):
+    """The chance of a crisis in a year, and the mean and the covariance over age of what it adds to the log rate."""
+
+    chance: TensorVariable
+    mean: np.ndarray
+    kernel: np.ndarray
+
+
 def shocks(
-    name: str, kernel: np.ndarray, scale: TensorVariable, tails: Sequence[TensorVariable], groups: int = 1
+    name: str, kernel: np.ndarray, scale: TensorVariable, nu: TensorVariable, crisis: Crisis
 ) -> TensorVariable:
-    """Effects that last one year. `tails` are their degrees of freedom, and the chance and size of a crisis."""
-    patterns = shock_patterns(kernel)
-    if not patterns.size:
+    """Effects that last one year: Student-t about zero in most years, and about the `crisis` in a few."""
+    if not (patterns := shock_patterns(kernel)).size:
         return _nothing()
-    shape = axis("year").size, max(groups - 1, 1) * patterns.shape[1]
-    pm.modelcontext(None).add_coord(f"{name}_term", np.arange(shape[1]))
-    # The first direction raises every age, and most crises are bad. A gap between groups may go either way.
-    lean, (nu, chance, size) = np.eye(shape[1])[0] * (groups == 1), tails
-    weights = Shock(f"{name}_raw", nu, scale, chance, size, lean, shape=shape, dims=("year", f"{name}_term"))
-    surface = _over_ages(patterns, declare(weights, working=name).T, groups)
-    if groups == 1:
-        notes().shocks_pass, notes().shocks = True, surface
+    weighted = patterns.T * typical_deaths(notes().data)
+    nearest = np.linalg.solve(weighted @ patterns, weighted)  # the weights that best match a shape over age
+    root = np.linalg.inv(np.linalg.cholesky(nearest @ crisis.kernel @ nearest.T + np.eye(len(nearest))))
+    surface = patterns @ _by_year(name, nu, scale, crisis.chance, nearest @ crisis.mean, np.tril(root))
+    notes().shocks_pass, notes().shocks = True, surface
     return surface
+
+
+def own_shocks(
+    name: str, kernel: np.ndarray, scale: TensorVariable, nu: TensorVariable, groups: int
+) -> TensorVariable:
+    """How far each group's shock is from the shared one, in the leading shape. These sum to zero."""
+    if not (pattern := shock_patterns(kernel)[:, :1]).size:
+        return _nothing()
+    return _over_ages(pattern, _by_year(name, nu, scale, 0, np.zeros(groups - 1), np.eye(groups - 1)), groups)
+
+
+def _by_year(name: str, *law: Any) -> TensorVariable:
+    """Weights on (term, year) that follow `Shock` in each year."""
+    shape = axis("year").size, len(law[-1])
+    pm.modelcontext(None).add_coord(f"{name}_term", np.arange(shape[1]))
+    return declare(Shock(f"{name}_raw", *law, shape=shape, dims=("year", f"{name}_term")), working=name).T
 
 
 def shock_patterns(kernel: np.ndarray) -> np.ndarray:

@@ -14,7 +14,15 @@ from mortzoo.distributions.prior import Prior
 from mortzoo.models.components.age_curves import as_constant, curve, kernel, number
 from mortzoo.models.components.covariances import fading_level, fading_slope, walk
 from mortzoo.models.components.crisis_start import last_years_as_shocks
-from mortzoo.models.components.surfaces import cohorts, process, shock_patterns, shocks, sum_of_parts
+from mortzoo.models.components.surfaces import (
+    Crisis,
+    cohorts,
+    own_shocks,
+    process,
+    shock_patterns,
+    shocks,
+    sum_of_parts,
+)
 from mortzoo.models.components.typical_priors import smooth_improvement, smooth_level
 from mortzoo.models.core import axis
 from mortzoo.models.population.grouped import GroupedModel
@@ -48,13 +56,14 @@ class GaussianProcess(GroupedModel):
         time = axis("year") - self.fitted_data().year.values.mean()
         lasting, shock = kernel(self, "lasting") + kernel(self, "local"), kernel(self, "shock")
         pace = partial(fading_slope, fade=number(self, "pace_fade"))
-        tails = [positive(name) for name in ("shock_nu", "crisis_chance", "crisis_size")]
+        nu = positive("shock_nu")
+        crisis = Crisis(positive("crisis_chance"), curve(self, "crisis_mean"), kernel(self, "crisis"))
         gamma = cohorts("gamma", self.prior("cohort_rho", correlation=True), positive("cohort_scale"))
         shared = {
             "improvement": -self.prior("improvement", "age")[:, None] * time,
             "lasting": process("lasting", lasting, walk, positive("lasting_scale")),
             "pace": process("pace", kernel(self, "pace"), pace, positive("pace_scale")),
-            "shocks": shocks("shock", shock, positive("shock_scale"), tails),
+            "shocks": shocks("shock", shock, positive("shock_scale"), nu, crisis),
             "cohorts": curve(self, "cohort_sd")[:, None] * gamma,
         }
         if self.over is None:
@@ -64,7 +73,7 @@ class GaussianProcess(GroupedModel):
         level = self.on_data_axes(self.prior("alpha", (group, "age")))[..., None]
         own = {
             "own": process("own", kernel(self, "own"), gap, positive("own_scale"), axis(group).size),
-            "own_shocks": shocks("own_shock", shock, positive("own_shock_scale"), tails, axis(group).size),
+            "own_shocks": own_shocks("own_shock", shock, positive("own_shock_scale"), nu, axis(group).size),
         }
         return sum_of_parts(level=level, **shared, **{name: self.on_data_axes(own[name]) for name in own})
 
@@ -94,9 +103,11 @@ def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
         **fixed("pace_sd", "pace_length", "pace_fade"),
         "shock_scale": scale("shock", unit_variance),
         "shock_nu": nu,
-        "crisis_chance": 0.01,
-        "crisis_size": 8.0,
         **fixed("shock_sd", "shock_length"),
+        "crisis_chance": 0.02,
+        "crisis_mean": 0.15,
+        "crisis_sd": 0.06,
+        "crisis_length": 100.0,
         "cohort_scale": scale("cohort"),
         "cohort_rho": round(float(np.exp(-1 / learned["cohort_fade"])), 3),
         **fixed("cohort_sd"),
