@@ -1,4 +1,4 @@
-"""The law of one year's shock: a multivariate Student-t in most years, and a far wider one in a crisis."""
+"""The law of one year's shock: a multivariate Student-t in most years, and far above zero in a crisis."""
 
 from typing import Any
 
@@ -23,17 +23,17 @@ class ShockRV(Printed, RandomVariable):
         size = np.broadcast(nu, sigma, chance, centre[..., 0]).shape if size is None else size
         # By quantiles, so that other parameters give like shocks from the same seed. Capital needs that.
         tail = np.sqrt(nu / 2 / special.gammainccinv(nu / 2, rng.random(size)))
-        noise = np.asarray(tail)[..., None] * rng.standard_normal((*size, centre.shape[-1]))
+        noise = rng.standard_normal((*size, centre.shape[-1]))
+        ordinary = np.asarray(sigma * tail)[..., None] * noise
         crisis = centre + np.linalg.solve(root, noise[..., None])[..., 0]
-        return np.where(
-            np.asarray(rng.random(size) < chance)[..., None], crisis, np.asarray(sigma)[..., None] * noise
-        )
+        return np.where(np.asarray(rng.random(size) < chance)[..., None], crisis, ordinary)
 
 
 class Shock(OfFloats):
     """It takes nu, sigma, chance, centre and a triangular root of a precision matrix.
 
-    With t a standard multivariate Student-t it is sigma · t, or with probability `chance` it is centre + root⁻¹ t.
+    It is sigma times a standard multivariate Student-t, or with probability `chance` it is normal about the centre.
+    A crisis with heavy tails would reach down to ordinary years, which would stray into it and mix slowly.
     """
 
     rv_op = ShockRV()
@@ -42,15 +42,11 @@ class Shock(OfFloats):
         return pt.zeros_like(rv)
 
     def logp(value: Any, nu: Any, sigma: Any, chance: Any, centre: Any, root: Any) -> TensorVariable:
-        count = centre.type.shape[-1]
-
-        def log_kernel(noise: TensorVariable) -> TensorVariable:
-            return -(nu + count) / 2 * pt.log1p(pt.sqr(noise).sum(axis=-1) / nu)
-
-        ordinary = log_kernel(value / sigma[..., None]) - count * pt.log(sigma)
-        crisis = log_kernel((root * (value - centre)[..., None, :]).sum(axis=-1))
-        crisis += pt.log((root * np.eye(count)).sum(axis=-1)).sum(axis=-1)
+        count, spread = centre.type.shape[-1], nu * pt.sqr(sigma)
+        ordinary = pt.gammaln((nu + count) / 2) - pt.gammaln(nu / 2) - count / 2 * pt.log(np.pi * spread)
+        ordinary -= (nu + count) / 2 * pt.log1p(pt.sqr(value).sum(axis=-1) / spread)
+        crisis = pt.log((root * np.eye(count)).sum(axis=-1)).sum(axis=-1) - count / 2 * np.log(2 * np.pi)
+        crisis -= pt.sqr((root * (value - centre)[..., None, :]).sum(axis=-1)).sum(axis=-1) / 2
         logp = ordinary + pt.log1p(-chance) + pt.softplus(crisis - ordinary + pt.log(chance / (1 - chance)))
-        logp += pt.gammaln((nu + count) / 2) - pt.gammaln(nu / 2) - count / 2 * pt.log(np.pi * nu)
         checks = nu > 0, sigma > 0, chance >= 0, chance < 1
         return check_parameters(logp, *checks, msg="a positive nu and scale, and a crisis chance below 1")

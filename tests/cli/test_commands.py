@@ -81,6 +81,33 @@ def test_forecast_prints_each_quantity(run, small, small_fit, tmp_path):
         assert printed.query("column == 'ex'")["mean"].iloc[0] == pytest.approx(expectancy)
 
 
+def test_forecast_takes_scenarios_and_prints_an_index(run, small_fit):
+    options = {
+        "jump_off": "observed",
+        "trend_years": (2004, 2011),
+        "long_run_rate": 0.01,
+        "long_run_after": 5,
+    }
+    future = mz.forecast(small_fit, 8, indices=True, **options)
+    flags = "--horizon 8 --jump-off observed --trend-years 2004-2011 --long-run-rate 0.01 --long-run-after 5"
+    for what, draws in {
+        "rates --age 85": future.rate.sel(age=85),
+        "index --plot k.png": future.kappa,
+    }.items():
+        printed = table(run(f"forecast negbin.nc {flags} --what {what}"))
+        np.testing.assert_allclose(printed["mean"], draws.mean(SAMPLE), rtol=1e-6)
+    assert "Valid: kappa" in run("forecast negbin.nc --what index --index gamma", status=2).err
+    assert "2000-2019" in run("forecast negbin.nc --trend-years 10", status=2).err
+
+
+def test_backtest_takes_the_naive_forecast(run, small):
+    printed = table(
+        run("backtest naive --data data.csv --horizon 3 --origins 1 --cores 1"), index_col="model"
+    )
+    expected = mz.backtest(["naive"], small, horizon=3, origins=1, cores=1, progress=False).summary()
+    np.testing.assert_allclose(printed[expected.columns], expected, rtol=1e-5)
+
+
 def test_models_lists_the_zoo_and_shows_each_one(run):
     assert [line.split()[0] for line in run("models").out.splitlines()] == list(zoo())
     assert "sigma ~ HalfNormal(sigma=2)" in run("models lee-carter --prior sigma=HalfNormal(2)").out

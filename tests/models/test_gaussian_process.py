@@ -54,11 +54,11 @@ def test_the_variograms_are_those_of_their_series():
     np.testing.assert_allclose(fading_level(lag, 3), 2 * (level[0, 0] - level[0]))
 
 
-def test_a_shock_is_a_mixture_of_two_of_scipys_multivariate_ts():
+def test_a_shock_is_a_mixture_of_scipys_multivariate_t_and_normal():
     centre, shape = np.array([4.0, 1]), np.array([[4, 3], [3, 9.0]])
     given = 5.0, 0.7, 0.2, centre, np.linalg.inv(np.linalg.cholesky(shape))
     law, points = Shock.dist(*given), np.random.default_rng(0).normal(0, 3, (6, 2))
-    usual, crisis = stats.multivariate_t([0, 0], 0.49, df=5), stats.multivariate_t(centre, shape, df=5)
+    usual, crisis = stats.multivariate_t([0, 0], 0.49, df=5), stats.multivariate_normal(centre, shape)
     exact = np.log(0.8 * usual.pdf(points) + 0.2 * crisis.pdf(points))
     np.testing.assert_allclose(pm.logp(law, points).eval(mode="FAST_COMPILE"), exact)
     rng = np.random.default_rng(1)

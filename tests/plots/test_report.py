@@ -220,3 +220,22 @@ def test_jupyter_shows_a_fit_and_a_model(small_fit, point):
 )
 def test_numbers(value, text):
     assert number(value) == text
+
+
+def test_a_short_backtest_is_shown_on_request(small, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit = mz.fit(mz.LeeCarter(), small, method="mle", **QUICK)
+    fit.save("point.nc")
+    assert main(["report", "point.nc", "--backtest", "--horizon", "2"]) == 0
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    models = {"point": (fit.model, {"method": "mle"}), "naive": "naive"}
+    study = mz.backtest(models, small, horizon=4, origins=[2007], paths=1000, **QUICK)
+    header, *rows = page.rows["comparison"]
+    assert {row[0]: row[header.index("CRPS")] for row in rows} == study.summary().crps.map(
+        "{:.4f}".format
+    ).to_dict()
+
+    mz.report(
+        mz.fit(fit.model, small.isel(year=slice(4)), method="mle"), "short.html", horizon=2, backtest=True
+    )
+    assert "A backtest needs 6 years" in (tmp_path / "short.html").read_text(encoding="utf-8")

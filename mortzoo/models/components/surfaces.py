@@ -26,6 +26,8 @@ _SIGNAL = 2
 _MOST_WEIGHTS, _MOST_OVER_GROUPS = 400, 800
 #: Directions over age with less than these shares of the variance are dropped, from a process and from its shocks.
 _NEGLIGIBLE, _NEGLIGIBLE_SHOCK = 1e-4, 4e-3
+#: A crisis is allowed for in so many last years of the data, in these years, and in the future.
+_UNSETTLED_YEARS, _PANDEMIC = 3, (2020, 2021, 2022)
 
 
 def sum_of_parts(**parts: Any) -> TensorVariable:
@@ -104,7 +106,12 @@ def shocks(
     weighted = patterns.T * typical_deaths(notes().data)
     nearest = np.linalg.solve(weighted @ patterns, weighted)  # the weights that best match a shape over age
     root = np.linalg.inv(np.linalg.cholesky(nearest @ crisis.kernel @ nearest.T + np.eye(len(nearest))))
-    surface = patterns @ _by_year(name, nu, scale, crisis.chance, nearest @ crisis.mean, np.tril(root))
+    # Elsewhere the years that follow show whether a shock passed, and a second law would only split the posterior.
+    years = axis("year")
+    possible = (years > notes().data.year.values[-1] - _UNSETTLED_YEARS) | np.isin(years, _PANDEMIC)
+    surface = patterns @ _by_year(
+        name, nu, scale, crisis.chance * possible, nearest @ crisis.mean, np.tril(root)
+    )
     notes().shocks_pass, notes().shocks = True, surface
     return surface
 
