@@ -1,6 +1,5 @@
 """Forecasts from a fit."""
 
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -60,7 +59,7 @@ def forecast(
     seed = checked_seed(seed, fit.seed)
     source = fit if trend_years is None else with_trend_of(fit, trend_years)
     posterior = one_draw_a_path(source, paths, int(horizon))
-    with collected_indices() if indices else nullcontext({}) as series:
+    with collected_indices(indices) as series:
         future = projected(source, posterior, int(horizon), seed, jump_off)
     if indices:
         future = future.assign(_beside_rates(series, future, type(fit.model).__name__))

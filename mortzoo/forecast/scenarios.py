@@ -91,7 +91,7 @@ def _chosen(given: Any, fitted: np.ndarray) -> np.ndarray:
         raise InputError(
             f"trend_years takes a first and a last year, as in (2000, 2019), or a list, not {given!r}."
         )
-    years = [getattr(year, "values", year) for year in given]
+    years: list[Any] = [getattr(year, "values", year) for year in given]
     for year in years:
         require_count("Each of trend_years", year, least=0)
         if year not in fitted:
@@ -131,7 +131,7 @@ def long_run_by_age(given: Any) -> pd.Series:
 def towards_long_run(rate: xr.DataArray, long_run: pd.Series, years: int) -> xr.DataArray:
     """The factor that moves the median improvement from the model's own to `long_run`, over so many `years`."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        median = np.log(rate.median(("chain", "draw"), skipna=False))
+        median: Any = np.log(rate.median(("chain", "draw"), skipna=False))
     wanted = np.log1p(-np.interp(centres(rate.coords.to_dataset()), long_run.index, long_run.values))
     done = ((rate.year - rate.year[0].item()) / (years - 1)).clip(max=1)
     # A cubic leaves the one rate, and meets the other, without a kink.

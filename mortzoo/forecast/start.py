@@ -16,8 +16,8 @@ from mortzoo.inference.results.fit import Fit
 from mortzoo.models.core import evaluate, flat_draws
 from mortzoo.models.core.notes import notes
 
-#: The chance that a forecast from the true model is warned of.
-_LEVEL = 0.001
+#: The chance that each of two tests warns of a forecast from the true model, and the p-value that puts a band in doubt.
+_LEVEL, _DOUBT = 0.001, 0.05
 #: A smaller gap in the log rate is not worth a warning, however sure it is.
 _LEAST_GAP = 0.02
 _LAST_YEARS, _FEWEST_YEARS, _BAND, _DRAWS = 3, 5, 10, 100
@@ -74,11 +74,12 @@ def _groups(data: xr.Dataset) -> dict[str, dict[str, Any]]:
     }
 
 
-def _counts(data: xr.Dataset) -> list[np.ndarray]:
+def _counts(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """One group's deaths and exposure on (age, year), with zeros where they are unused."""
     deaths = all_causes(data.deaths)
     used = usable(xr.Dataset({"deaths": deaths, "exposure": data.exposure}))
-    return [cells.where(used, 0).transpose("age", "year").values for cells in (deaths, data.exposure)]
+    deaths, exposure = (cells.where(used, 0).transpose("age", "year") for cells in (deaths, data.exposure))
+    return deaths.values, exposure.values
 
 
 def _odd_runs(data: xr.Dataset) -> list[tuple[str, OddRun]]:
@@ -132,7 +133,7 @@ def _gap(fit: Fit, fitted: xr.DataArray, rate: xr.DataArray | None, whose: str) 
     bands = np.unique(ages // _BAND)[:, None] == ages // _BAND
     bands = np.vstack([np.ones(ages.size, bool), bands]) if len(bands) > 1 else bands
     comparable = rate is not None and set(rate.dims) == {"chain", "draw", *fitted.dims}
-    found = []
+    found, apart = [], []
     for group, place in _groups(data).items():
         past = fitted.sel(place).transpose("age", "year").values
         deaths, exposure = (np.where(np.isfinite(past), cells, 0) for cells in _counts(data.sel(place)))
@@ -150,8 +151,15 @@ def _gap(fit: Fit, fitted: xr.DataArray, rate: xr.DataArray | None, whose: str) 
             if np.count_nonzero(expected) >= _FEWEST_YEARS:
                 where = f"at ages {ages[band][0]}-{ages[band][-1]}{group}"
                 found.append((*_misfit(band @ deaths, expected), where))
+                apart += [found[-1][0]] * (not band.all())
                 found += [] if first is None else [(*_leap(weights @ past, first @ weights), where)]
-    if sure := [own for own in found if own[0] < _LEVEL / len(found) and abs(own[1]) > _LEAST_GAP]:
+    # Several bands that are each in doubt may together leave none (Fisher's method).
+    together = (
+        len(apart) > 1
+        and stats.chi2.sf(-2 * np.log(np.maximum(apart, 1e-300)).sum(), 2 * len(apart)) < _LEVEL
+    )
+    level = _DOUBT if together else _LEVEL / max(len(found), 1)
+    if sure := [own for own in found if own[0] < level and abs(own[1]) > _LEAST_GAP]:
         _, gap, where = min(sure)
         instead = ", or fit mz.GaussianProcess(), which follows each age's own course" * (
             not notes(fit.graph).parts

@@ -127,7 +127,9 @@ def fused_likelihood(
         return pt.broadcast_to(variable.squeeze(-1), shape[:-1]).ravel()
 
     predictor = pt.atleast_Nd(observation.predictor, n=len(shape))
-    terms = split_predictor(predictor, grouped=not in_one_call and np.prod(shape[-2:]) >= _LEAST_IN_A_GROUP)
+    terms = split_predictor(
+        predictor, grouped=not in_one_call and int(np.prod(shape[-2:])) >= _LEAST_IN_A_GROUP
+    )
     groups = shape[:-2] if not all(map(_is_vector, terms.columns)) and height > shape[-2] else ()
     count = int(np.prod(groups))
 

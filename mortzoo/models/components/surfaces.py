@@ -51,7 +51,7 @@ def process(
     signal, copies = np.outer(strengths, variances), max(groups - 1, 1)
     most = max(min(_MOST_WEIGHTS, _MOST_OVER_GROUPS // copies), 1)
     kept = signal >= min(signal[0, 0], max(_SIGNAL, np.sort(signal.ravel())[-most:][0]))
-    rows, columns = kept[:, 0].sum(), kept[0].sum()
+    rows, columns = int(kept[:, 0].sum()), int(kept[0].sum())
     pm.modelcontext(None).add_coord(f"{name}_term", np.arange(size := copies * int(kept.sum())))
     weights = declare(pm.Normal(f"{name}_raw", 0, scale, shape=size, dims=f"{name}_term"), working=name)
 

@@ -54,7 +54,7 @@ def index_priors(
     return {"drift": drift, "sigma": Prior("LogNormal", mu=centre, sigma=[0.7, *[0.5] * (len(loadings) - 1)])}
 
 
-def smooth_level() -> dict[str, FromData]:
+def smooth_level() -> dict[str, Any]:
     """The mean and covariance of log rates that are within a factor of about 7 of a stylised schedule.
 
     Their distance from it is smooth in age, except in early childhood and in a wide group.
@@ -70,7 +70,7 @@ def smooth_level() -> dict[str, FromData]:
     }
 
 
-def smooth_improvement(learned: dict[str, Any]) -> dict[str, FromData]:
+def smooth_improvement(learned: dict[str, Any]) -> dict[str, Any]:
     """The mean and covariance of the long-run yearly fall in the log rate."""
     knots, typical = [*map(float, learned["improvement"])], [*learned["improvement"].values()]
     sd, length, stretch = (learned[name] for name in ("improvement_sd", "improvement_length", "age_stretch"))

@@ -19,9 +19,10 @@ _WANTED: ContextVar[dict[str, xr.DataArray] | None] = ContextVar("indices", defa
 
 
 @contextmanager
-def collected_indices() -> Iterator[dict[str, xr.DataArray]]:
-    """Gathers, by name, the series of every projection that is made inside it."""
-    token = _WANTED.set(found := {})
+def collected_indices(wanted: bool) -> Iterator[dict[str, xr.DataArray]]:
+    """Gathers by name, if they are `wanted`, the series of every projection that is made inside it."""
+    found: dict[str, xr.DataArray] = {}
+    token = _WANTED.set(found if wanted else None)
     try:
         yield found
     finally:

@@ -123,7 +123,7 @@ def _named_models(models: Any, settings: dict[str, Any]) -> dict[str, tuple[Mode
             )
     if not models:
         raise InputError("There are no models to backtest.")
-    named = {}
+    named: dict[str, tuple[Model, dict[str, Any]]] = {}
     for name, given in models.items():
         paired = isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], Mapping)
         model, own = given if paired else (given, {})
