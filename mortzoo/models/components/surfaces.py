@@ -106,12 +106,13 @@ def shocks(
     weighted = patterns.T * typical_deaths(notes().data)
     nearest = np.linalg.solve(weighted @ patterns, weighted)  # the weights that best match a shape over age
     root = np.linalg.inv(np.linalg.cholesky(nearest @ crisis.kernel @ nearest.T + np.eye(len(nearest))))
+    # Bent so that they make the mean crisis exactly, since what they missed of it would be taken for a change of pace.
+    centre = nearest @ crisis.mean
+    patterns = patterns + np.outer(crisis.mean - patterns @ centre, centre) / (1 + centre @ centre)
     # Elsewhere the years that follow show whether a shock passed, and a second law would only split the posterior.
     years = axis("year")
     possible = (years > notes().data.year.values[-1] - _UNSETTLED_YEARS) | np.isin(years, _PANDEMIC)
-    surface = patterns @ _by_year(
-        name, nu, scale, crisis.chance * possible, nearest @ crisis.mean, np.tril(root)
-    )
+    surface = patterns @ _by_year(name, nu, scale, crisis.chance * possible, centre, np.tril(root))
     notes().shocks_pass, notes().shocks = True, surface
     return surface
 

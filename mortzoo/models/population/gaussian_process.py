@@ -105,7 +105,7 @@ def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
         "shock_nu": nu,
         **fixed("shock_sd", "shock_length"),
         "crisis_chance": 0.01,
-        "crisis_mean": 0.2,
+        "crisis_mean": as_constant({"0": 0.1, "40": 0.2}),
         "crisis_sd": 0.05,
         "crisis_length": 100.0,
         "cohort_scale": scale("cohort"),
