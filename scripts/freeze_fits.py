@@ -73,6 +73,7 @@ def fits() -> dict[str, mz.Fit]:
         "m7": fit(mz.M7(), nation),
         "plat": fit(mz.Plat(), nation),
         "li-lee": fit(mz.LiLee(), sexes),
+        "gaussian-process-groups": fit(mz.GaussianProcess(), mz.group_ages(sexes, [70, 72, 74])),
         "joint-portfolio": fit(
             mz.JointPortfolio(factors="lognormal"), book, reference=nation, method="gibbs"
         ),

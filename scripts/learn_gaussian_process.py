@@ -57,7 +57,7 @@ LIMITS = {
     # These countries shared one era, so they understate how far another's improvement may lie from the typical one.
     "improvement_sd": (0.002, 1),
     # Left free, pace fades in two years. That fits neighbouring years, but its intervals are too narrow at fifteen.
-    "pace_fade": (8, 100),
+    "pace_fade": (5, 100),
     # A gap between groups must fade within a lifetime if their forecasts are to stay together.
     "own_fade": (1, 25),
     "cohort_fade": (1, 100),

@@ -22,7 +22,7 @@ from mortzoo.models.core import axis, declare
 from mortzoo.models.core.notes import Draws, notes
 
 #: A direction is fitted if its variance is this many times that of a typical nation's Poisson noise.
-_SIGNAL = 2
+_SIGNAL = 1
 _MOST_WEIGHTS, _MOST_OVER_GROUPS = 400, 800
 #: Directions over age with less than these shares of the variance are dropped, from a process and from its shocks.
 _NEGLIGIBLE, _NEGLIGIBLE_SHOCK = 1e-4, 4e-3
