@@ -9,9 +9,8 @@ import sys
 import warnings
 from itertools import product
 
-from measuring import timed
-
 import mortzoo as mz
+from benchmarks.measuring import timed
 from scripts.populations import SHARED, hmd
 
 TARGET = 15

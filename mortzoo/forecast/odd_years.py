@@ -10,6 +10,8 @@ _BEGINS_WITHIN, _ENDS_WITHIN = 5, 3
 #: The chance that one ordinary change is taken for an odd one.
 _LEVEL = 0.0004
 _YEARS_COMPARED = 20
+#: Once a run is found, a year is named in it if it lies so many sds away.
+_NAMED = 2.5
 #: A short past is eked out with this many changes of a usual mean and sd.
 _USUAL_YEARS, _USUAL_MEAN, _USUAL_SD = 4, -0.015, 0.02
 #: The least excess, and the least shortfall, in the log rate that is worth a warning.
@@ -42,7 +44,7 @@ def odd_runs(years: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, looks:
             # The end of an earlier run is not the start of another.
             rebound = (-sign * before > max(peak / 2, limit * np.sqrt(variance))).any()
             if (sign * away > np.maximum(chance, least)).any() and not rebound:
-                odd = sign * away > peak / 3
+                odd = sign * away > np.maximum(peak / 3, chance * _NAMED / limit)
                 found.append(OddRun(years[onset:][odd].tolist(), sign * peak, away[odd][-1]))
         # Reporting does not lag for longer, so an older shortfall is a real fall.
         if found := [run for run in found if run.years[-1 if run.excess > 0 else 0] in years[-_ENDS_WITHIN:]]:

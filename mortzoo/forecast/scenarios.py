@@ -45,9 +45,8 @@ def with_trend_of(fit: Fit, years: Any) -> Fit:
         # The drift's own error, given the path, keeps the ties between indices. Fewer steps make it larger.
         error = evaluate(graph, law.drift, draws) - steps.mean(axis=1)
         error = (error - error.mean()) * np.sqrt(within.size / within.sum())
-        if (
-            has_posterior(fit) and not law.arma
-        ):  # a tight prior was about all the years, and lends these nothing
+        # A tight prior was about all the years, and lends these nothing.
+        if has_posterior(fit) and not law.arma:
             least = np.sqrt(np.mean(evaluate(graph, law.sigma, draws) ** 2) / within.sum())
             error *= max(1, least / error.std())
         own = changed.setdefault(variable, draws[variable].copy())

@@ -36,7 +36,7 @@ def typical_deaths(data: xr.Dataset) -> np.ndarray:
     return spans(data) * np.clip(1e5 * np.exp(typical_log_rate(centres(data))), 100, 2500)
 
 
-def as_constant(given: float | dict[str, float]) -> float | Labelled:
+def as_constant(given: float | dict[Any, float]) -> float | Labelled:
     """A number, or numbers by age, as a prior holds them."""
     if not isinstance(given, dict):
         return float(given)

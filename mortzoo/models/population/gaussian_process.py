@@ -11,7 +11,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.prior import Prior
-from mortzoo.models.components.age_curves import as_constant, curve, kernel, number
+from mortzoo.models.components.age_curves import KNOTS, as_constant, curve, kernel, number
 from mortzoo.models.components.covariances import fading_level, fading_slope, walk
 from mortzoo.models.components.crisis_start import last_years_as_shocks
 from mortzoo.models.components.surfaces import (
@@ -105,7 +105,7 @@ def priors_from(learned: dict[str, Any]) -> dict[str, Any]:
         "shock_nu": nu,
         **fixed("shock_sd", "shock_length"),
         "crisis_chance": 0.01,
-        "crisis_mean": as_constant({"0": 0.1, "40": 0.2}),
+        "crisis_mean": as_constant(dict(zip(KNOTS, (0.1, 0.125, 0.15, 0.2, 0.2, 0.2, 0.2), strict=True))),
         "crisis_sd": 0.05,
         "crisis_length": 100.0,
         "cohort_scale": scale("cohort"),
