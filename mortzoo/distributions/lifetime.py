@@ -97,8 +97,6 @@ def expectation_of_life(schedule: Schedule, reached: np.ndarray | None = None) -
     return expectation
 
 
-def years_lived(
-    age: np.ndarray, width: np.ndarray, rate: np.ndarray, reached: np.ndarray | None = None
-) -> np.ndarray:
+def years_lived(age: np.ndarray, width: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """Life expectancy at the first age, as a life table has it, but with no years added after the last group."""
-    return expectation_of_life(Schedule.from_rates(age, width.astype(float), rate), reached)[0]
+    return expectation_of_life(Schedule.from_rates(age, width.astype(float), rate))[0]

@@ -48,7 +48,10 @@ def _doubts(fit: Fit, rate: xr.DataArray | None, jump_off: str, whose: str) -> I
 
 
 def _shocks_pass(fit: Fit) -> bool:
-    return notes(fit.graph).shocks_pass or (isinstance(fit.reference, Fit) and _shocks_pass(fit.reference))
+    """Whether a forecast lets a shock in the last years pass, and does not take it for the new level."""
+    noted = notes(fit.graph)
+    own = noted.shocks is not None or any(law.shock is not None for law in noted.walks.values())
+    return own or (isinstance(fit.reference, Fit) and _shocks_pass(fit.reference))
 
 
 def _passes(fit: Fit, run: OddRun) -> bool:

@@ -113,7 +113,7 @@ def shocks(
     years = axis("year")
     possible = (years > notes().data.year.values[-1] - _UNSETTLED_YEARS) | np.isin(years, _PANDEMIC)
     surface = patterns @ _by_year(name, nu, scale, crisis.chance * possible, centre, np.tril(root))
-    notes().shocks_pass, notes().shocks = True, surface
+    notes().shocks = surface
     return surface
 
 

@@ -141,7 +141,6 @@ def carry_on(
         declare(path, goes_on=partial(go_on, name))
         notes().laws[name] = [pt.as_tensor(laws[name].drift), pt.as_tensor(laws[name].sigma)]
         notes().walks[name] = laws[name]
-        notes().shocks_pass |= laws[name].shock is not None
 
 
 def _independent_steps(name: str, mean: Any, scale: Any, nu: Any, earlier: list, dims: str) -> TensorVariable:

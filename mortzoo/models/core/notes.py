@@ -82,8 +82,6 @@ class Notes:
     laws: dict[str, list[TensorVariable]] = field(default_factory=dict)
     #: For each walk, the whole law of its steps, as `walks.Steps`.
     walks: dict[str, Any] = field(default_factory=dict)
-    #: Whether a forecast lets a shock in the last years pass, and does not take it for the new level.
-    shocks_pass: bool = False
     #: The part of the log rate, on (age, year), that is put down to shocks, where the graph has one by itself.
     shocks: TensorVariable | None = None
     correlated: CorrelatedSteps | None = None

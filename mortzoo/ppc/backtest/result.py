@@ -166,7 +166,8 @@ def _summary(scores: xr.Dataset) -> pd.DataFrame | None:
         values = own.values.reshape(len(table), -1)
         return pd.DataFrame(values[:, ~np.isnan(values[present]).any(axis=0)])
 
-    table["e_error"], table["e_mae"] = lives("e_error").mean(axis=1), lives("e_error").abs().mean(axis=1)
+    errors = lives("e_error")
+    table["e_error"], table["e_mae"] = errors.mean(axis=1), errors.abs().mean(axis=1)
     table["weight"] = np.nan
     if common.any():
         table.loc[present, "weight"] = stacking_weights(
