@@ -94,8 +94,12 @@ def _damped_step(
     """A Levenberg-Marquardt step that gains a fair part of what it promises, and the damping to try next."""
     metric = basis @ basis.T
     for _ in range(25):
-        factor = linalg.cho_factor(np.eye(len(basis)) + damping * metric, check_finite=False)
-        move = linalg.cho_solve(factor, gradient, check_finite=False)
+        try:
+            factor = linalg.cho_factor(np.eye(len(basis)) + damping * metric, check_finite=False)
+            move = linalg.cho_solve(factor, gradient, check_finite=False)
+        except np.linalg.LinAlgError:  # beside a very wide direction, rounding makes narrow ones negative
+            axes, lengths, _ = linalg.svd(basis, full_matrices=False, lapack_driver="gesvd")
+            move = axes @ (gradient @ axes / (1 + damping * lengths**2))
         promised = move @ gradient - move @ move / 2
         reached, slope = density(x + move @ basis)
         if reached - logp > 0.1 * promised and np.isfinite(reached) and np.isfinite(slope).all():

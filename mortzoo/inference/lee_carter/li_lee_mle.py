@@ -4,15 +4,23 @@ Fitted together, the two terms grow without bound while cancelling each other, a
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.traversal import ancestors
 
-from mortzoo._errors import InputError
-from mortzoo.inference.method import Job
+from mortzoo._errors import InputError, warn
+from mortzoo.inference.method import FINISHERS, Estimate, Job
 from mortzoo.inference.mle.counts import Sample, Solution, Solver
 from mortzoo.inference.mle.graph_solver import SOLVERS, GraphSolver
 from mortzoo.inference.mle.likelihood_surface import directions
+from mortzoo.models.core import evaluate, flat_draws
 from mortzoo.models.population.li_lee import LiLee
+
+#: An own term counts as reverting if it loses half its size within so many years.
+_LONGEST_HALF_LIFE = 30
 
 
 @SOLVERS.register(LiLee)
@@ -47,6 +55,20 @@ class LiLeeSolver(GraphSolver):
             replace(solution, point=replace(solution.point, basis=self._directions(solution)[0]))
         )
 
+    def posterior(self, solutions: list[Solution]) -> xr.Dataset:
+        """Where the search gave loadings a negative sum, the model turns them over, and their index must follow."""
+        posterior = super().posterior(solutions)
+        for sign in self._swapped():
+            turned = evaluate(self.density.graph, sign, flat_draws(posterior))
+            posterior["own_kappa"] = posterior["own_kappa"] * turned[None, :, :, None]
+        return posterior
+
+    def _swapped(self) -> dict[Any, Any]:
+        """The sign that gives own loadings a positive sum is a cliff in the likelihood, where a climb would stop."""
+        graph = self.density.graph
+        behind = ancestors([graph["own_beta"]], blockers=graph.free_RVs)
+        return {part: pt.ones_like(part) for part in behind if part.owner and part.owner.op == pt.sign}
+
     def _directions(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         return directions(self.surface.sensitivity(solution.point.x, self.sample.used), self._fitted)
 
@@ -55,3 +77,22 @@ class LiLeeSolver(GraphSolver):
         for name, place in self.density.places.items():
             chosen[place] = name.startswith(prefix)
         return chosen
+
+
+@FINISHERS.register(LiLee)
+def _warn_if_groups_drift_apart(job: Job, estimate: Estimate) -> Estimate:
+    groups = estimate.groups
+    point = groups.get("estimate", groups["posterior"])
+    if "statistics" not in groups or "own_rho" not in point:
+        return estimate
+    rho = point["own_rho"].isel(chain=0, draw=0).to_series()
+    lasting = rho[rho.abs() ** _LONGEST_HALF_LIFE > 0.5]
+    if lasting.empty:
+        return estimate
+    doubt = (
+        f"The own terms hardly revert, since own_rho is {', '.join(f'{r:.3f} for {g}' for g, r in lasting.items())}. "
+        "The groups will drift apart in a forecast, which is then not coherent. To make them revert, fix it, as with "
+        "priors={'own_rho': 0.95}, or fit with method='nuts'."
+    )
+    warn(doubt)
+    return replace(estimate, diagnostics=replace(estimate.diagnostics, message=f"{estimate.diagnostics} {doubt}"))

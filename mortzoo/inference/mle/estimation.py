@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.data.grid import all_causes
 from mortzoo.inference.diagnostics.standard import without_chains
 from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.inference.mle import bootstrap as resampling
@@ -35,10 +36,20 @@ def mle(
     try:
         return _estimate(job, refit, refit_age, penalty, bootstrap)
     except np.linalg.LinAlgError:  # Newton steps have stretched a flat direction past all precision
-        raise InputError(
-            "The likelihood has no single finite maximum: deaths are too few, or a flat prior leaves open a "
-            "parameter without data. Group or leave out ages, or use method='nuts' with proper priors."
-        ) from None
+        raise InputError(_why_no_maximum(job.data)) from None
+
+
+def _why_no_maximum(data: xr.Dataset) -> str:
+    if (empty := int((~(all_causes(data.deaths) > 0)).sum())) > 0:
+        return (
+            f"The likelihood has no single finite maximum, and {empty:,} cells have no deaths or no data: deaths are "
+            "too few, or a flat prior leaves open a parameter without data. Group or leave out ages, or use "
+            "method='nuts' with proper priors."
+        )
+    return (
+        "The search for the maximum broke down, though every cell has deaths: the likelihood is flat in some "
+        "direction, so these data do not tell the model's terms apart. Try a simpler model, or method='nuts'."
+    )
 
 
 def _estimate(

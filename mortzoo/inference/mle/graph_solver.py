@@ -82,7 +82,7 @@ class GraphSolver:
         self.jump_off = next(iter(declared(graph, "jump_off")), None)
         self._first_parameter = np.full(self.sample.groups.max() + 1, 0.01)
         given = self._given(self.sample, self._first_parameter)
-        self.surface = LikelihoodSurface(self.density, self.sample, given, penalised=penalised)
+        self.surface = LikelihoodSurface(self.density, self.sample, given, self._swapped(), penalised=penalised)
         self._fitted, unseen = self._divide()
         self.second_stage = SecondStage(self.density, unseen)
         self._start, held = self._starting_point()
@@ -172,6 +172,10 @@ class GraphSolver:
         if not self.profiled:
             parameter = self.surface.parameter(self.sample.groups)
         return Solution(point, predictor, parameter, reached and done)
+
+    def _swapped(self) -> dict[Any, Any]:
+        """Parts of the graph that the search replaces, and with what."""
+        return {}
 
     def _given(self, sample: Sample, parameter: np.ndarray) -> dict[str, np.ndarray]:
         given = {self.jump_off: sample.crude()[:, -1]} if self.jump_off else {}

@@ -26,11 +26,12 @@ _IDLE = 1e-6
 class LikelihoodSurface:
     """Call it with a point to get the log likelihood, less any penalty, and its gradient.
 
-    `given` holds variables that are set from outside, by name, and so take no part in the vector.
+    `given` holds variables that are set from outside, by name, and so take no part in the vector. `swapped` maps
+    parts of the graph to what stands for them here.
     """
 
     def __init__(
-        self, density: Density, sample: Sample, given: dict[str, np.ndarray], *, penalised: bool
+        self, density: Density, sample: Sample, given: dict[str, np.ndarray], swapped: dict[Any, Any], *, penalised: bool
     ) -> None:
         graph, self._size = density.graph, density.start.size
         observation = notes(graph).observations["deaths"]
@@ -45,7 +46,7 @@ class LikelihoodSurface:
         }
 
         def in_vector(expressions: list[Any]) -> list[Any]:
-            fed = graph_replace(expressions, {graph[name]: slots[name] for name in given}, strict=False)
+            fed = graph_replace(expressions, {graph[name]: slots[name] for name in given} | swapped, strict=False)
             placed = density._in_x(graph.replace_rvs_by_values(fed))
             return graph_replace(placed, {density._x: vector[: self._size]}, strict=False)
 
