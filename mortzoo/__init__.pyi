@@ -20,6 +20,7 @@ from .forecast.first_year import select_first_year as select_first_year
 from .forecast.life_table import life_expectancy as life_expectancy
 from .forecast.life_table import life_table as life_table
 from .forecast.projection import forecast as forecast
+from .forecast.rate_tables import apply_improvement_scale as apply_improvement_scale
 from .forecast.rate_tables import apply_reduction_factors as apply_reduction_factors
 from .forecast.rate_tables import join_rates as join_rates
 from .forecast.rate_tables import reduction_factors as reduction_factors
@@ -90,6 +91,7 @@ from .risk.annuities.values import insurance_value as insurance_value
 from .risk.capital.liabilities import best_estimate as best_estimate
 from .risk.capital.payments import portfolio_loss as portfolio_loss
 from .risk.capital.requirement import capital_requirement as capital_requirement
+from .risk.capital.standard_formula import standard_formula as standard_formula
 from .risk.experience.claims import predict_claims as predict_claims
 from .risk.experience.credibility import credibility as credibility
 from .risk.experience.credibility import portfolio_factors as portfolio_factors

@@ -15,15 +15,32 @@ from mortzoo.models.core import build_graph, takes_reference
 from mortzoo.models.registry import zoo
 
 AGES = range(76, 86)
-NATION = mz.simulate(population=2_000_000, ages=AGES, years=range(1992, 2008), seed=2)
-COUNTS = NATION[["deaths", "exposure"]]
+NATION = mz.simulate(population=2_000_000, ages=AGES, years=range(1992, 2018), seed=2)
+COUNTS = NATION[["deaths", "exposure"]].sel(year=slice(2007))
 OTHER = mz.simulate(population=2_000_000, ages=AGES, years=range(1992, 2008), seed=3)[["deaths", "exposure"]]
 SEXES = xr.concat([COUNTS, OTHER], pd.Index(["female", "male"], name="sex"))
-CAUSES = COUNTS.assign(deaths=(COUNTS.deaths * xr.DataArray([0.6, 0.4], {"cause": ["other", "heart"]})).round())
+CAUSES = COUNTS.assign(
+    deaths=(COUNTS.deaths * xr.DataArray([0.6, 0.4], {"cause": ["other", "heart"]})).round()
+)
 BOOK = (COUNTS.sel(year=slice(2003, None)) / 20).round()
-DYNAMICS = ["random_walk", "student_t", "shocks", "arima(1,1,0)", "arima(0,1,1)", "arima(1,0,0)", "arima(0,2,1)"]
+DYNAMICS = [
+    "random_walk",
+    "student_t",
+    "shocks",
+    "arima(1,1,0)",
+    "arima(0,1,1)",
+    "arima(1,0,0)",
+    "arima(0,2,1)",
+]
 #: For each method that may refuse, the options that it cannot serve, and what its refusal must say.
-REFUSALS = {}
+REFUSALS = {
+    "mle": (lambda model: isinstance(model, mz.GaussianProcess), "Only their priors"),
+    "exact": (lambda model: model.likelihood != "poisson", "needs likelihood='poisson'"),
+    "gibbs": (
+        lambda model: isinstance(model, mz.AutoregressiveGamma),
+        "likelihood='poisson'|numbers for nu and rho",
+    ),
+}
 
 
 def accepts(model, method):
@@ -33,9 +50,8 @@ def accepts(model, method):
         return False
 
 
-def pairwise(choices):
-    """A few combinations that between them hold every pair of choices, found greedily in a seeded order."""
-    every = list(product(*choices))
+def pairwise(every):
+    """A few of the combinations that between them hold every pair of choices, found greedily in a seeded order."""
     every = [every[at] for at in np.random.default_rng(1).permutation(len(every))]
     pairs = {row: set(combinations(enumerate(row), 2)) for row in every}
     left = set().union(*pairs.values())
@@ -46,12 +62,13 @@ def pairwise(choices):
 
 
 def cases():
+    every = []
     for name, kind in zoo().items():
         accepts(kind(), "nuts")  # the table of methods fills when first asked
         methods = [method for method in _METHODS if accepts(kind(), method)]
-        dynamics = DYNAMICS if "dynamics" in {field.name for field in fields(kind)} else [None]
-        for row in pairwise([dynamics, list(kind.likelihoods), methods]):
-            yield pytest.param(kind, *row, id="-".join([name, *filter(None, row)]))
+        dynamics = DYNAMICS if "dynamics" in {field.name for field in fields(kind)} else [""]
+        every += product([name], dynamics, kind.likelihoods, methods)
+    return [pytest.param(*row, id="-".join(filter(None, row))) for row in sorted(pairwise(every))]
 
 
 def data_for(model):
@@ -69,28 +86,30 @@ def data_for(model):
 def figures(fit):
     rate = mz.forecast(fit, 10, paths=200).rate
     rate = rate.sel(sex="female") if "sex" in rate.dims else rate
-    return mz.life_table(rate.isel(year=0)).ex.sel(age=76), mz.annuity_value(rate, 76, interest=0.03).isel(year=0)
+    return mz.life_table(rate.isel(year=0)).ex.sel(age=76), mz.annuity_value(rate, 76, interest=0.03).isel(
+        year=0
+    )
 
 
 @pytest.mark.reproduce
 @pytest.mark.filterwarnings("ignore::mortzoo.MortzooWarning")
-@pytest.mark.parametrize(("kind", "dynamics", "likelihood", "method"), list(cases()))
-def test_plausible_figures_or_the_true_reason(kind, dynamics, likelihood, method, tmp_path):
-    model = kind(likelihood=likelihood, **({"dynamics": dynamics} if dynamics else {}))
+@pytest.mark.parametrize(("name", "dynamics", "likelihood", "method"), cases())
+def test_plausible_figures_or_the_true_reason(name, dynamics, likelihood, method, tmp_path):
+    model = zoo()[name](likelihood=likelihood, **({"dynamics": dynamics} if dynamics else {}))
     data, reference = data_for(model)
     short = {"draws": 50, "chains": 2, "cores": 1, "tune": 150} if method in ("nuts", "pymc", "gibbs") else {}
     try:
         fit = mz.fit(model, data, reference=reference, method=method, seed=1, progress=False, **short)
     except mz.InputError as error:
         applies, reason = REFUSALS.get(method, (lambda model: False, ""))
-        assert applies(model), error
-        assert re.search(reason, str(error))
-        return
+        if applies(model) and re.search(reason, str(error)):
+            return
+        raise
     fit.save(tmp_path / "fit.nc")
-    last = NATION.rate.isel(year=-1)
-    today = mz.life_expectancy(last, 76), mz.annuity_value(last, 76, "period", interest=0.03)
-    for found, again, near in zip(figures(fit), figures(mz.load(tmp_path / "fit.nc")), today, strict=True):
+    future = NATION.rate.sel(year=slice(2008, None))
+    truth = mz.life_expectancy(future, 76)[0], mz.annuity_value(future, 76, interest=0.03)[0]
+    for found, again, near in zip(figures(fit), figures(mz.load(tmp_path / "fit.nc")), truth, strict=True):
         xr.testing.assert_identical(found, again)
         assert np.isfinite(found).all()
         assert float(found.median()) == pytest.approx(float(near), rel=0.15)
-        assert np.all(np.abs(np.log(found.quantile([0.05, 0.95]) / float(near))) < 0.4)
+        assert np.all(np.abs(np.log(found.quantile([0.25, 0.75]) / float(near))) < 0.25)

@@ -15,6 +15,8 @@ from mortzoo.data.text.headers import axis_across, split_scale
 from mortzoo.data.text.labels import SEXES, UNKNOWN, age_of, is_total, key, plain, year_of
 from mortzoo.data.text.numbers import MISSING, WITHHELD, looks_numeric, numbers
 
+#: The role of the numbers in an improvement scale, which may be negative.
+IMPROVEMENT = "improvement"
 # In this order, since "death rates" and "initial exposure" hold the words of those after them.
 TITLE_WORDS = {
     "q": r"probabilit(?:y|ies) of (?:death|dying)|death probabilit\w+|\bq ?\(?x\b",
@@ -55,8 +57,13 @@ def to_cells(table: Table, role: str | None) -> pd.DataFrame:
     table.require("age")
     measures = _measures(table, role) or _unexplained(table, role)
     table = _data_rows(table, list(measures.values()))
-    is_rate = all(name in ("m", "q", "value") for name, _ in measures)
-    values = numbers(table, [table.rows.iloc[:, at] for at in measures.values()], percent=is_rate)
+    is_rate = all(name in ("m", "q", "value", IMPROVEMENT) for name, _ in measures)
+    values = numbers(
+        table,
+        [table.rows.iloc[:, at] for at in measures.values()],
+        percent=is_rate,
+        signed=role == IMPROVEMENT,
+    )
     labels = _labels(table)
     by_sex: dict[str | None, dict[str, np.ndarray]] = {}
     for ((name, sex), at), column in zip(measures.items(), values, strict=True):
@@ -162,7 +169,8 @@ def _from_sheet(table: Table, axis: str, across: list[int], quantity: str) -> pd
             raise InputError(f"{table.name}: the column after {headers[at - 1]!r} has no {axis} above it.")
     table = _data_rows(table, across)
     limits.require_within(len(table.rows) * len(across), limits.GRID_CELLS, table.name, "cells")
-    values = numbers(table, [table.rows.iloc[:, at] for at in across], percent=quantity in ("m", "q"))
+    columns, is_rate = [table.rows.iloc[:, at] for at in across], quantity in ("m", "q", IMPROVEMENT)
+    values = numbers(table, columns, percent=is_rate, signed=quantity == IMPROVEMENT)
     labels = _labels(table)
     if down == "year" and labels["year"].max() < 1000:
         raise InputError(f"{table.name} has no four-digit years, so its ages cannot be told from its years.")
@@ -172,7 +180,7 @@ def _from_sheet(table: Table, axis: str, across: list[int], quantity: str) -> pd
     else:
         groups = np.repeat(np.array([age_of(headers[at]) for at in across]), len(labels), axis=0)
         cells = cells.assign(age=groups[:, 0].astype(int), age_width=groups[:, 1])
-    if "sex" not in cells and quantity not in ("m", "q", "value") and (sex := stated_sex(table)):
+    if "sex" not in cells and quantity not in ("m", "q", "value", IMPROVEMENT) and (sex := stated_sex(table)):
         cells = cells.assign(sex=sex)
     return cells.assign(**{quantity: np.concatenate(values)})
 

@@ -58,7 +58,7 @@ def tidy_frame(data: xr.Dataset | xr.DataArray) -> pd.DataFrame:
         data = data.to_dataset(name=data.name or "rate")
     known = [name for name in ("year", "age", "sex", "cause", "population") if name in data.coords]
     labels = age_labels(data) if "age" in known else []
-    data = data.drop_vars("age_width", errors="ignore")
+    data = data.drop_vars(["age_width", "closing_age"], errors="ignore")
     data = data.expand_dims([name for name in known if name not in data.dims])
     if labels:
         data = data.assign_coords(age=labels)

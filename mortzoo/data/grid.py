@@ -133,6 +133,12 @@ def as_floats(given: Any, refusal: str = "") -> np.ndarray:
         return np.array(np.nan)
 
 
+def crude_rates(data: xr.Dataset) -> xr.DataArray:
+    """Deaths from all causes over exposure, which stays beside them as a coordinate."""
+    rate = all_causes(data["deaths"]) / data["exposure"].where(data["exposure"] > 0)
+    return rate.assign_coords(exposure=data["exposure"].variable).rename("rate")
+
+
 def all_causes(deaths: xr.DataArray) -> xr.DataArray:
     """The sum over causes, if there are any. It is missing where a cause is."""
     return deaths.sum("cause", skipna=False) if "cause" in deaths.dims else deaths

@@ -12,6 +12,8 @@ from mortzoo.data.text import how
 # Yearly death rates reach 1 only past this age, and the HMD's method caps them at about 6.
 CENTENARIAN, HIGHEST_RATE = 100, 7.0
 HMD_ROUNDING = 0.005
+#: A table that closes before mortality reaches this may mean its last age as an open group.
+_HIGH_FORCE = 0.3
 
 
 def join(first: xr.Dataset, second: xr.Dataset, names: tuple[str, str]) -> xr.Dataset:
@@ -110,24 +112,41 @@ def _require_rates(rate: xr.DataArray, name: str) -> None:
 
 
 def central_rates(data: xr.Dataset, name: str) -> xr.DataArray:
-    """A table of m or q as central rates, with a constant force of mortality in each group."""
+    """A table of m as it stands, or one of q as each group's mean force, −log(1 − q)/n.
+
+    A table of q has the coordinate `closing_age`, by which life tables know to give those q back. It is the age at
+    which q is 1, or else inf.
+    """
     if "m" in data:
         rate = data["m"]
         _require_rates(rate, name)
     else:
-        q = data["q"]
-        if (q > 1).any():
-            raise InputError(
-                f"{name}: q is above 1 at {first_cell(q > 1)}. "
-                "If it is scaled, say so in the header, as in 'qx per 1000'."
-            )
-        # A table may label its last single age as open, yet give it a one-year probability.
-        years = data["age_width"].where(np.isfinite(data["age_width"]), 1.0)
-        rate = abs(xr.apply_ufunc(np.log1p, -q.where(q < 1))) / years
-        if (q == 1).any():
-            warn(f"{name}: q = 1 has no finite rate, and is left out at {first_cell(q == 1)}.")
-            finite = np.flatnonzero(rate.notnull().any([dim for dim in rate.dims if dim != "age"]))
-            rate = rate.isel(age=slice(finite[-1] + 1 if len(finite) else 0))
+        rate = _from_probabilities(data["q"], name)
     if not rate.count():
         raise InputError(f"{name} holds no rates.")
     return rate.rename("rate")
+
+
+def _from_probabilities(q: xr.DataArray, name: str) -> xr.DataArray:
+    if (q > 1).any():
+        raise InputError(
+            f"{name}: q is above 1 at {first_cell(q > 1)}. If it is scaled, say so in the header, as in 'qx per 1000'."
+        )
+    age, width = q["age"].reset_coords(drop=True), q["age_width"].reset_coords(drop=True)
+    # A table may label its last single age as open, yet give it a one-year probability.
+    rate = abs(xr.apply_ufunc(np.log1p, -q.where(q < 1))) / width.where(np.isfinite(width), 1.0)
+    closes = (q == 1) & (age > age.where((q > 0) & (q < 1), -1).max("age"))
+    if (stray := (q == 1) & ~closes).any():
+        warn(f"{name}: q = 1 at {first_cell(stray)} is followed by lower ones, and is read as missing.")
+    # Everybody in an open group dies there, so its q = 1 says nothing of when.
+    closing_age = (age + width - 1).where(closes, np.inf).min("age")
+    rate = rate.where(age < age.where(closes, np.inf).min("age"))
+    if (sudden := (age == closing_age) & (rate.shift(age=1) < _HIGH_FORCE)).any():
+        warn(
+            f"{name}: q = 1 ends the table at {first_cell(sudden)}, where mortality is still low. If that age stands "
+            "for all older ones, label it as in 85+."
+        )
+    if closes.any():
+        finite = np.flatnonzero(rate.notnull().any([dim for dim in rate.dims if dim != "age"]))
+        rate = rate.isel(age=slice(finite[-1] + 1 if len(finite) else 0))
+    return rate.assign_coords(closing_age=closing_age.variable)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError
-from mortzoo.distributions.lifetime import Schedule, by_age, dying_and_lived, expectation_of_life
+from mortzoo.distributions.lifetime import CERTAIN, Schedule, by_age, dying_and_lived, expectation_of_life
 from mortzoo.forecast.tables import Tables, require_rates, warn_of_missing
 
 COLUMNS = {
@@ -20,12 +20,12 @@ COLUMNS = {
 
 
 def life_expectancy(
-    rate: xr.DataArray, age: int = 0, kind: str = "period", *, closure: str = "kannisto"
+    rate: xr.DataArray | xr.Dataset, age: int = 0, kind: str = "period", *, closure: str = "kannisto"
 ) -> xr.DataArray:
     """Complete life expectancy at `age`, on the dimensions of `rate` without age.
 
-    `rate` holds central death rates on (..., age, year). `kind="period"` uses each year's rates.
-    `kind="cohort"` follows those who reach `age` at the start of each year, and keeps the years from
+    `rate` holds central death rates on (..., age, year), or data with deaths and exposure. `kind="period"` uses each
+    year's rates. `kind="cohort"` follows those who reach `age` at the start of each year, and keeps the years from
     which the rates follow them to the last age.
 
     Rates that end without an open group are continued by Kannisto's law, which needs them to reach age 79,
@@ -36,7 +36,7 @@ def life_expectancy(
 
 
 def life_table(
-    rate: xr.DataArray,
+    rate: xr.DataArray | xr.Dataset,
     age: int | None = None,
     kind: str = "period",
     *,
@@ -76,7 +76,7 @@ def _columns(schedule: Schedule, radix: float) -> dict[str, np.ndarray]:
     with np.errstate(invalid="ignore"):
         before_death[:-1] = np.where(dying[:-1] == 0, width / 2, width - (width - lived[:-1]) / dying[:-1])
     return {
-        "mx": schedule.rate,
+        "mx": np.where(schedule.rate >= CERTAIN, 1 / lived, schedule.rate),
         "qx": dying,
         "ax": before_death,
         "lx": alive,

@@ -8,6 +8,7 @@ import xarray as xr
 
 from mortzoo._errors import InputError, checked_seed, require_choice, require_count, require_flag, warn
 from mortzoo.data.grid import as_floats, refuse_cells
+from mortzoo.forecast.replay import Tape
 from mortzoo.forecast.scenarios import long_run_by_age, towards_long_run, with_trend_of
 from mortzoo.forecast.start import check_start
 from mortzoo.inference.results.fit import Fit, require_fit
@@ -86,11 +87,20 @@ def _beside_rates(series: dict[str, xr.DataArray], future: xr.Dataset, model: st
 
 
 def projected(
-    fit: Fit, posterior: xr.Dataset, horizon: int, seed: int, jump_off: str = "fitted"
+    fit: Fit,
+    posterior: xr.Dataset,
+    horizon: int,
+    seed: int,
+    jump_off: str = "fitted",
+    tape: Tape | None = None,
 ) -> xr.Dataset:
-    """A forecast of the rates from these draws, with no check of its arguments or of its start."""
+    """A forecast of the rates from these draws, with no check of its arguments or of its start.
+
+    With a `tape`, its random numbers pass through that.
+    """
+    rng = _streams(seed)[0] if tape is None else tape.generator(_streams(seed)[0])
     context = {} if fit.reference is None else {"reference": fit.reference}
-    paths = fit.model.project(posterior, fit.data, horizon, _streams(seed)[0], **context)
+    paths = fit.model.project(posterior, fit.data, horizon, rng, **context)
     future = paths if isinstance(paths, xr.Dataset) else paths.to_dataset(name="rate")
     if jump_off == "observed":
         future["rate"] = future.rate * _observed_over_fitted(fit, posterior)

@@ -1,17 +1,28 @@
 """Build the rates a life table needs: past years joined to future ones, or a base table improved."""
 
+from collections.abc import Iterable
+from numbers import Real
+
 import numpy as np
 import xarray as xr
 
-from mortzoo._errors import InputError, warn
+from mortzoo._errors import InputError, require_count, warn
+from mortzoo.data.formats.sources import Source
+from mortzoo.data.grid import as_floats, crude_rates, refuse_cells
+from mortzoo.data.limits import LAST_YEAR, OLDEST_AGE
+from mortzoo.data.reading import read
+from mortzoo.data.scales import read_scale
 from mortzoo.forecast.tables import age_groups, require_rates
+
+#: No scale has q fall or rise by this share in a year. A larger number is a percentage, or a factor.
+_MOST_IMPROVEMENT = 0.25
 
 
 def _rates_by_year(source: xr.DataArray | xr.Dataset, what: str) -> xr.DataArray:
     if isinstance(source, xr.Dataset) and "rate" in source:
         source = source["rate"]
     elif isinstance(source, xr.Dataset) and {"deaths", "exposure"} <= set(source):
-        source = source["deaths"] / source["exposure"].where(source["exposure"] > 0)
+        source = crude_rates(source)
     rate = require_rates(source, what)
     if "year" not in rate.coords:
         raise InputError(f"{what} needs a year coordinate.")
@@ -44,6 +55,10 @@ def join_rates(past: xr.DataArray | xr.Dataset, future: xr.DataArray | xr.Datase
     pieces = [piece.reset_coords(drop=True) for piece in (before, after)]
     pieces[0] = pieces[0].broadcast_like(pieces[1], exclude=["year"]).transpose(*after.dims)
     joined = xr.concat(pieces, "year", join="exact").assign_coords(others)
+    if "exposure" in before.coords:  # life tables weigh the observed years by it
+        joined = joined.assign_coords(
+            exposure=before["exposure"].reset_coords(drop=True).reindex(year=joined.year).variable
+        )
     return joined.transpose(..., "age", "year").rename("rate")
 
 
@@ -74,15 +89,78 @@ def apply_reduction_factors(base: xr.DataArray, factors: xr.DataArray) -> xr.Dat
     year = factors.attrs.get("base_year")
     if "year" in base.coords and year is not None and int(base["year"]) != year:
         raise InputError(f"base is the table of {int(base['year'])}, but the factors start from {year}.")
+    spread, base = _on_ages_of(base, factors, "reduction factors")
+    rate = (spread * base).drop_attrs(deep=False).rename("rate")
+    return rate.transpose(..., "age", *{"year"} & set(rate.dims))
+
+
+def _on_ages_of(base: xr.DataArray, factors: xr.DataArray, what: str) -> tuple[xr.DataArray, xr.DataArray]:
+    """The factors at the base table's ages, and that table without its year."""
     lower, width = age_groups(factors)
     ages = base["age"].values
     if outside := int(((ages < lower[0]) | (ages >= lower[-1] + width[-1])).sum()):
-        warn(f"{outside} ages of the base table have no reduction factors, and take the nearest age's.")
+        warn(f"{outside} ages of the base table have no {what}, and take the nearest age's.")
     groups = np.maximum(np.searchsorted(lower, ages, side="right") - 1, 0)
-    spread = factors.isel(age=groups).drop_vars("age_width", errors="ignore").assign_coords(age=ages)
+    spread = factors.isel(age=groups).drop_vars(["age_width", "closing_age", "exposure"], errors="ignore")
     try:
-        spread, base = xr.align(spread, base.drop_vars("year", errors="ignore"), join="exact", copy=False)
+        bare = base.drop_vars(["year", "exposure"], errors="ignore")
+        return xr.align(spread.assign_coords(age=ages), bare, join="exact", copy=False)
     except ValueError as error:
-        raise InputError(f"base and factors do not share their labels: {error}") from error
-    rate = (spread * base).drop_attrs(deep=False).rename("rate")
-    return rate.transpose(..., "age", *{"year"} & set(rate.dims))
+        raise InputError(f"base and the {what} do not share their labels: {error}") from error
+
+
+def apply_improvement_scale(
+    base: xr.DataArray | Source,
+    scale: xr.DataArray | Source | float,
+    base_year: int,
+    years: Iterable[int] | None = None,
+) -> xr.DataArray:
+    """Rates on (age, year) from the table of `base_year`, by q(x, t) = q(x, t − 1)·(1 − f(x, t)).
+
+    `base` is a table by age, or its file. `scale` holds f: a file such as the XTbML of Scale MP-2020, a DataArray
+    on age or on age and year, or one number. Its last year holds for ever. `years` are those wanted, by default the
+    base year and the 150 after it. A valuation starts in the first of them, unless it is told another.
+    """
+    require_count("base_year", base_year, most=LAST_YEAR)
+    base = require_rates(base if isinstance(base, xr.DataArray | xr.Dataset) else read(base), "base")
+    if base.sizes.get("year", 1) > 1 or ("year" in base.coords and base["year"].item() != base_year):
+        raise InputError(
+            f"base must be the table of {base_year} alone. Select it with base.sel(year={base_year})."
+        )
+    base = base.squeeze("year") if "year" in base.dims else base
+    listed = range(base_year, base_year + OLDEST_AGE + 1) if years is None else years
+    wanted = np.unique(as_floats(list(listed) if isinstance(listed, Iterable) else None))
+    if not (wanted.size and ((wanted % 1 == 0) & (abs(wanted - base_year) < 1000)).all()):
+        raise InputError(f"years must be calendar years, as in range(2025, 2150), not {years!r}.")
+    every = np.arange(int(min(wanted[0], base_year)), int(max(wanted[-1], base_year)) + 1)
+
+    if isinstance(scale, Real):
+        scale = xr.full_like(base["age"], scale, dtype=float)
+    scale = require_rates(scale if isinstance(scale, xr.DataArray) else read_scale(scale), "scale")  # type: ignore[arg-type]
+    scale, base = _on_ages_of(base, scale, "yearly improvements")
+    if "year" in scale.dims:
+        steps = np.minimum(every[1:], int(scale["year"][-1]))
+        if (absent := np.setdiff1d(steps, scale["year"])).size:
+            raise InputError(
+                f"The scale lacks {absent[0]}, which is needed to move the table from {base_year}."
+            )
+        scale = scale.sel(year=steps).assign_coords(year=every[1:])
+    else:
+        scale = scale.drop_vars("year", errors="ignore").expand_dims(year=every[1:])
+    refuse_cells(
+        ~(abs(scale) < _MOST_IMPROVEMENT),
+        "The scale is missing, or is not a yearly improvement,",
+        "Write a fall of 1.5% a year as 0.015.",
+    )
+    falls = (
+        xr.apply_ufunc(np.log1p, -scale)
+        .reindex(year=every, fill_value=0)
+        .cumsum("year")
+        .assign_coords(year=every)
+    )
+    factors = np.exp(falls.sel(year=wanted.astype(int)) - falls.sel(year=base_year, drop=True))
+
+    width = base["age"].copy(data=np.nan_to_num(age_groups(base)[1], posinf=1))
+    q = (-np.expm1(-base * width) * factors).clip(max=1 - 1e-12)  # type: ignore[call-overload]
+    rate = (-xr.apply_ufunc(np.log1p, -q) / width).where(base != np.inf, np.inf)
+    return rate.drop_attrs(deep=False).rename("rate").transpose(..., "age", "year")

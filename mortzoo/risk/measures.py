@@ -1,13 +1,19 @@
 """Value at risk and expected shortfall of a law on finitely many points: a lattice, or weighted draws."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mortzoo._errors import InputError
+from mortzoo._errors import InputError, require_choice
 from mortzoo.data.grid import as_floats
+
+#: A law from draws is split into about this many batches, whose differences measure its Monte Carlo error.
+BATCHES = 64
+#: One batch's law: its points, and their probabilities.
+type Batch = tuple[np.ndarray, np.ndarray]
 
 
 def require_levels(p: ArrayLike, least_tail: float = 0) -> np.ndarray:
@@ -24,6 +30,23 @@ def survival(pmf: np.ndarray) -> np.ndarray:
     above = np.zeros(len(pmf))
     np.cumsum(pmf[:0:-1], out=above[-2::-1])
     return above
+
+
+def mean_error(batches: ArrayLike) -> Any:
+    """The standard error of a mean over independent batches, which lie along the first axis."""
+    values = np.asarray(batches)
+    return values.std(axis=0, ddof=1) / np.sqrt(len(values)) if len(values) > 1 else 0 * values[0]
+
+
+def in_batches(values: np.ndarray, count: int = BATCHES) -> list[np.ndarray]:
+    """Runs of consecutive draws."""
+    return np.array_split(values, min(count, len(values)))
+
+
+def equal_batches(values: np.ndarray) -> list[Batch]:
+    """The batches of equally likely outcomes on (draw, simulation). One draw's simulations are independent."""
+    runs = in_batches(values if len(values) > 1 else values[0])
+    return [(run.ravel(), np.full(run.size, 1 / run.size)) for run in runs]
 
 
 class DiscreteLaw:
@@ -49,6 +72,38 @@ class DiscreteLaw:
         loss = self._loss(point) + np.reshape(excess, point.shape) / (1 - level)
         return loss if np.ndim(loss) else self._scalar(loss)
 
+    def standard_error(self, p: ArrayLike, measure: str = "quantile") -> Any:
+        """The Monte Carlo standard error of `quantile(p)` or of "expected_shortfall". It is zero for an exact law."""
+        require_choice("measure", measure, ("quantile", "expected_shortfall"))
+        levels = require_levels(p, self._LEAST_TAIL)
+        errors = np.reshape([self._error(level, measure) for level in levels.flat], levels.shape)
+        return errors if errors.ndim else float(errors)
+
+    def _error(self, level: float, measure: str) -> float:
+        batches, at = self._in_batches(), self.quantile(level)
+        if len(batches) < 2:
+            return 0.0
+        if measure == "expected_shortfall":
+            effects = np.array([np.maximum(points - at, 0) @ mass for points, mass in batches]) / (1 - level)
+        else:
+            # Woodruff's method: the error in the tail's probability, times the quantile's slope in its log.
+            side, tail = (1, 1 - level) if level >= 0.5 else (-1, level)
+            shares = np.array([mass[side * points >= side * at].sum() for points, mass in batches])
+            shares /= max(shares.mean(), 1e-300)
+            spread = max(mean_error(shares), 0.02)
+            tails = np.clip(tail * np.exp([2.5 * spread, -1.5 * spread]), 2e-12, 0.75)
+            near, far = self.quantile(1 - tails if side > 0 else tails)
+            effects = shares * (far - near) / np.log(tails[0] / tails[1])
+        return mean_error(effects + self._shifts(batches))
+
+    def _in_batches(self) -> Sequence[Batch]:
+        """The laws from runs of consecutive draws, which allows for their being correlated or repeated."""
+        return ()
+
+    def _shifts(self, batches: Sequence[Batch]) -> Any:
+        """How far each batch would move the whole law, beyond what its own points show."""
+        return 0
+
     def _loss(self, point: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
@@ -72,7 +127,10 @@ class SampledLaw(DiscreteLaw):
 
     _SLACK = 1e-9  # millions of equal weights all round the same way
 
-    def __init__(self, values: np.ndarray, weights: np.ndarray, mean: float, variance: float) -> None:
+    def __init__(
+        self, values: np.ndarray, weights: np.ndarray, mean: float, variance: float, batches: Sequence[Batch]
+    ) -> None:
+        self._batches = batches
         order = np.argsort(values)
         order = order[weights[order] > 0]
         self._values, self._chances = values[order], weights[order] / weights.sum()
@@ -86,6 +144,9 @@ class SampledLaw(DiscreteLaw):
 
     def _loss(self, point: np.ndarray) -> np.ndarray:
         return self._values[point]
+
+    def _in_batches(self) -> Sequence[Batch]:
+        return self._batches
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(mean={self._mean:.6g}, sd={self._variance**0.5:.6g})"

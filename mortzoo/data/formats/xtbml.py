@@ -18,7 +18,14 @@ AXES = {"age": "age", "attainedage": "age", "year": "year", "calendaryear": "yea
 def read_xtbml(content: bytes, name: str, vocabulary: Vocabulary, answers: Answers) -> Table:
     root = _parse(content, name, answers)
     kind = root.findtext("{*}ContentClassification/{*}ContentType", "").strip()
-    if kind and not re.search(r"mortality|life|cso|cet", kind, flags=re.IGNORECASE):
+    # Only the reader of improvement scales knows that word.
+    quantity = "improvement" if "improvement" in vocabulary.known else "q"
+    if kind and (quantity == "improvement") != bool(re.search("projection scale", kind, flags=re.IGNORECASE)):
+        wanted = (
+            "mortality. Give it to mz.apply_improvement_scale" if quantity == "q" else "yearly improvements"
+        )
+        raise InputError(f"{name} is a table of {kind!r}, not of {wanted}.")
+    if quantity == "q" and kind and not re.search(r"mortality|life|cso|cet", kind, flags=re.IGNORECASE):
         raise InputError(f"{name} is a table of {kind!r}, not of mortality.")
     table = _choose(root.findall("{*}Table"), name, answers.sheet)
     axes = _axes(table)
@@ -34,7 +41,7 @@ def read_xtbml(content: bytes, name: str, vocabulary: Vocabulary, answers: Answe
         for outer in table.findall("{*}Values/{*}Axis")
         for value in outer.findall(".//{*}Y")
     ]
-    frame = pd.DataFrame(rows, columns=[*axes, "q"], index=range(1, len(rows) + 1))
+    frame = pd.DataFrame(rows, columns=[*axes, quantity], index=range(1, len(rows) + 1))
     return from_frame(frame, name, vocabulary, replace(answers, decimal="."))
 
 

@@ -37,8 +37,10 @@ def looks_numeric(cell: object) -> bool:
     return any(pattern.fullmatch(text) for pattern in PATTERNS.values())
 
 
-def numbers(table: Table, columns: Sequence[pd.Series], *, percent: bool = False) -> list[np.ndarray]:
-    """The columns as floats, NaN where missing. They share one decimal mark, and none may be negative."""
+def numbers(
+    table: Table, columns: Sequence[pd.Series], *, percent: bool = False, signed: bool = False
+) -> list[np.ndarray]:
+    """The columns as floats, NaN where missing. They share one decimal mark. Only `signed` ones may be negative."""
     mark = table.answers.decimal or _decimal_mark(table, columns)
     codes = {
         plain(code): float(meaning)
@@ -65,7 +67,7 @@ def numbers(table: Table, columns: Sequence[pd.Series], *, percent: bool = False
     found = [each(column, number, float) for column in columns]
     for column, values in zip(columns, found, strict=True):
         table.refuse(column, np.isinf(values), "is not a number. Write a missing value as NA.")
-        table.refuse(column, values < 0, "is negative.")
+        table.refuse(column, (values < 0) & (not signed), "is negative.")
     for text in sorted(withheld):
         count = sum((each(column, plain) == text).sum() for column in columns)
         warn(f"{table.name}: {count:,} cells marked {text!r} are read as missing. {WITHHELD[text]}")

@@ -95,4 +95,6 @@ def _warn_if_groups_drift_apart(job: Job, estimate: Estimate) -> Estimate:
         "priors={'own_rho': 0.95}, or fit with method='nuts'."
     )
     warn(doubt)
-    return replace(estimate, diagnostics=replace(estimate.diagnostics, message=f"{estimate.diagnostics} {doubt}"))
+    return replace(
+        estimate, diagnostics=replace(estimate.diagnostics, message=f"{estimate.diagnostics} {doubt}")
+    )

@@ -82,7 +82,9 @@ class GraphSolver:
         self.jump_off = next(iter(declared(graph, "jump_off")), None)
         self._first_parameter = np.full(self.sample.groups.max() + 1, 0.01)
         given = self._given(self.sample, self._first_parameter)
-        self.surface = LikelihoodSurface(self.density, self.sample, given, self._swapped(), penalised=penalised)
+        self.surface = LikelihoodSurface(
+            self.density, self.sample, given, self._swapped(), penalised=penalised
+        )
         self._fitted, unseen = self._divide()
         self.second_stage = SecondStage(self.density, unseen)
         self._start, held = self._starting_point()

@@ -31,7 +31,13 @@ class LikelihoodSurface:
     """
 
     def __init__(
-        self, density: Density, sample: Sample, given: dict[str, np.ndarray], swapped: dict[Any, Any], *, penalised: bool
+        self,
+        density: Density,
+        sample: Sample,
+        given: dict[str, np.ndarray],
+        swapped: dict[Any, Any],
+        *,
+        penalised: bool,
     ) -> None:
         graph, self._size = density.graph, density.start.size
         observation = notes(graph).observations["deaths"]
@@ -46,7 +52,9 @@ class LikelihoodSurface:
         }
 
         def in_vector(expressions: list[Any]) -> list[Any]:
-            fed = graph_replace(expressions, {graph[name]: slots[name] for name in given} | swapped, strict=False)
+            fed = graph_replace(
+                expressions, {graph[name]: slots[name] for name in given} | swapped, strict=False
+            )
             placed = density._in_x(graph.replace_rvs_by_values(fed))
             return graph_replace(placed, {density._x: vector[: self._size]}, strict=False)
 

@@ -34,7 +34,7 @@ class TwoStep(BesidePopulation):
         alpha, beta, kappa, drift, sigma = map(self._plugged_in, PLUGGED_IN)
         declare(beta, loading_of=kappa)
         carry_on({"kappa": Steps(drift, sigma)}, [kappa])
-        # An estimate of zero forecasts no deaths, but must leave the likelihood finite.
+        # An estimate of zero forecasts no deaths, but must leave the likelihood finite. Life tables read it as zero.
         theta = pt.maximum(self.prior("theta", dims="age", positive=True), np.float64(1e-300 if years else 0))
         return (alpha + pt.log(theta))[:, None] + beta[:, None] * kappa[years or slice(None)], None
 

@@ -8,16 +8,24 @@ import xarray as xr
 from mortzoo._errors import InputError, require_choice, require_count
 from mortzoo.forecast.tables import BLOCK_CELLS, Tables, require_rates
 from mortzoo.risk.annuities.valuation import DRAW_DIMS, Discount, Interest, Payments, Survival, central_rates
-from mortzoo.risk.measures import SampledLaw
+from mortzoo.risk.measures import SampledLaw, equal_batches, in_batches, mean_error
 
 
 class AnnuityBook(SampledLaw):
     """The present value of a whole book. `systematic_var` is the part of `var()` that pooling leaves."""
 
-    def __init__(self, values: np.ndarray, mean: float, systematic: float, diversifiable: float) -> None:
-        super().__init__(values, np.ones(len(values)), mean, systematic + diversifiable)
-        self.values = values
+    def __init__(
+        self, values: np.ndarray, mean: float, systematic: float, diversifiable: float, error_of_mean: float
+    ) -> None:
+        """`values` are on (draw, simulation). `error_of_mean` comes from draws that were averaged beforehand."""
+        super().__init__(
+            values.ravel(), np.ones(values.size), mean, systematic + diversifiable, equal_batches(values)
+        )
+        self.values, self._error_of_mean = values.ravel(), error_of_mean
         self.systematic_var = float(systematic)
+
+    def _error(self, level: float, measure: str) -> float:
+        return float(np.hypot(super()._error(level, measure), self._error_of_mean))
 
 
 def annuity_book(
@@ -61,6 +69,8 @@ def annuity_book(
     years = max(life.years_to_follow(discount) for life in drawn + central) if span is None else span
     dates = np.arange(payments.first, (years if payments.last is None else min(years, payments.last)) + 1)
     alive, fixed = _survival_curves(drawn, years), _survival_curves(central, years)
+    prices = [run.mean() for run in in_batches(alive[:, dates] @ discount(dates))]
+    error = n * mean_error(prices) if lifetimes == "independent" else 0
     if lifetimes == "independent":
         alive = alive.mean(axis=0, keepdims=True) if margins == "stochastic" else fixed
     elif shifted:
@@ -73,7 +83,8 @@ def annuity_book(
     means = chances @ costs
     variances = (chances * (costs - means[:, None]) ** 2).sum(axis=1)
     values = _simulate(chances, costs, n, simulations, np.random.default_rng(seed))
-    return AnnuityBook(values, n * means.mean(), float(n) ** 2 * means.var(), n * variances.mean())
+    moments = n * means.mean(), float(n) ** 2 * means.var(), n * variances.mean()
+    return AnnuityBook(values.reshape(len(chances), -1), *moments, error)
 
 
 def _survival_curves(blocks: list[Survival], years: int) -> np.ndarray:

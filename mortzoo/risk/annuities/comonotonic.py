@@ -9,7 +9,7 @@ from scipy.special import ndtri, roots_legendre
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.lifetime import Schedule
-from mortzoo.forecast.closure import close
+from mortzoo.forecast.closure import can_split_open, close, split_open
 from mortzoo.risk.annuities.valuation import Discount, Payments, Survival
 from mortzoo.risk.annuities.values import present_value
 from mortzoo.risk.measures import require_levels
@@ -72,11 +72,14 @@ def comonotonic_law(
     payments: Payments,
     discount: Discount,
     closure: str | None,
+    is_open: bool = False,
 ) -> ComonotonicLaw:
     """Approximate the annuity at `age`, given the Gaussian law of the log rates the cohort meets at `ages`.
 
     `ages` are consecutive; those below `age` serve only to fit the closure, which may be None if no payment
-    lies beyond them. With S_k the sum of the first k rates, the upper bound drives every rate by one normal
+    lies beyond them. With `is_open`, the last is an open group.
+
+    With S_k the sum of the first k rates, the upper bound drives every rate by one normal
     variable, and the lower bound replaces S_k by its expectation given its own first-order expansion.
     """
     require_choice("bound", bound, ("lower", "upper"))
@@ -96,7 +99,11 @@ def comonotonic_law(
     def value_at(z: np.ndarray) -> np.ndarray:
         rates = np.exp(level[..., None] + loading[..., None] * z)
         hazard = np.diff(np.einsum("kj,kjz->kz", within, rates), axis=0, prepend=0)
-        if closure:
+        width = np.append(np.ones(len(ages) - 1), np.inf)
+        if is_open and can_split_open(ages, width, closure):
+            tail = split_open(ages, width, rates[-1])[2][len(ages) - 1 :]
+            hazard = np.concatenate([hazard[:-1], tail * hazard[-1] / rates[-1, -1]])
+        elif closure and not is_open:
             tail = close(ages, np.ones(len(ages)), rates[-1], closure)[2][len(ages) :]
             hazard = np.concatenate([hazard, tail])
         alive = Survival(Schedule(age + np.arange(len(hazard)), np.ones(len(hazard)), hazard, hazard))

@@ -108,9 +108,10 @@ def comonotonic_annuity(
     last = int(draws.table["year"])
     year = last + 1 if year is None else year
     require_count("year", year, least=last + 1)
-    ending = Tables(draws.table, age, "period", closure, span=payments.last).closure
-    if ending and np.isinf(draws.table["age_width"][-1]):
-        ending = "constant"
+    ending = Tables(draws.table, age, "period", closure, span=payments.last, yearly=True).closure
+    is_open = bool(np.isinf(draws.table["age_width"][-1]))
+    if is_open and age > draws.table["age"][-1]:
+        raise InputError(f"age={age} lies inside the open group. Take quantiles of annuity_value instead.")
     return comonotonic_law(
         *draws.along_cohort(age, year - last),
         age=age,
@@ -118,6 +119,7 @@ def comonotonic_annuity(
         payments=payments,
         discount=discount,
         closure=ending,
+        is_open=is_open,
     )
 
 

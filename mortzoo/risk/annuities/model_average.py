@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from mortzoo._errors import InputError
 from mortzoo.risk.annuities.valuation import DRAW_DIMS
-from mortzoo.risk.measures import SampledLaw
+from mortzoo.risk.measures import BATCHES, SampledLaw, in_batches
 
 type ByModel = Mapping[str, float] | pd.Series
 
@@ -27,8 +27,19 @@ class ModelAverage(SampledLaw):
         self.between_var = float(weights @ (means - mean) ** 2)
         self.models = pd.DataFrame({"weight": weights, "mean": means, "var": variances}, index=list(draws))
         pooled = np.concatenate(list(draws.values()))
+        # Each batch has its share of every model's draws. A model with one draw is the same in all of them.
+        own = np.split(np.arange(len(pooled)), counts.cumsum()[:-1])
+        count = int(counts.min(where=counts > 1, initial=BATCHES))
+        runs = [in_batches(places, count) if len(places) > 1 else [places] * count for places in own]
+        batches = [
+            (
+                np.concatenate([pooled[run] for run in batch]),
+                np.repeat(weights / (sizes := list(map(len, batch))), sizes),
+            )
+            for batch in zip(*runs, strict=True)
+        ]
         super().__init__(
-            pooled, np.repeat(weights / counts, counts), mean, self.within_var + self.between_var
+            pooled, np.repeat(weights / counts, counts), mean, self.within_var + self.between_var, batches
         )
 
     def __repr__(self) -> str:

@@ -18,7 +18,7 @@ LONGEST = 100_000
 
 
 class Discount:
-    """v(0, k) from a flat annual rate, or from annual spot rates for maturities of 1, 2, ... years."""
+    """v(0, t) from a flat annual rate, or from spot rates for 1, 2, ... years, with a constant force in each year."""
 
     def __init__(self, interest: Interest) -> None:
         expected = "interest must be an annual rate such as 0.03, or spot rates for years 1, 2, ..."
@@ -36,11 +36,17 @@ class Discount:
         self.last_maturity = spot.size if spot.ndim else np.inf
 
     def __call__(self, years: np.ndarray | int) -> np.ndarray:
-        return np.exp(-years * self.force[np.clip(years - 1, 0, len(self.force) - 1)])
+        if len(self.force) == 1:
+            return np.exp(-self.force[0] * years)
+        knots = np.arange(len(self.force) + 1)
+        held = np.maximum(years - knots[-1], 0) * self.force[-1]
+        return np.exp(-np.interp(years, knots, knots * np.append(0, self.force)) - held)
 
     def warn_if_short(self, years: np.ndarray, present_values: np.ndarray) -> None:
         """Say so when much of a value rests on holding the last spot rate."""
-        beyond, total = np.nansum(present_values[years > self.last_maturity]), np.nansum(present_values)
+        self.warn_if_late(np.nansum(present_values[years > self.last_maturity]), np.nansum(present_values))
+
+    def warn_if_late(self, beyond: float, total: float) -> None:
         if beyond > 0.01 * total:
             warn(
                 f"The curve ends at {self.last_maturity} years and over 1% of the value falls due later. "
@@ -75,7 +81,7 @@ class Survival:
     """The probability of living k more years, in each table of a schedule by single years."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self._final = schedule.hazard[-1]
+        self._hazard, self._final = schedule.hazard, schedule.hazard[-1]
         self._total = np.concatenate([np.zeros_like(schedule.hazard[:1]), schedule.hazard.cumsum(axis=0)])
 
     def __call__(self, years: int) -> np.ndarray:
@@ -85,14 +91,18 @@ class Survival:
         return np.exp(-self._total[listed] - (years - listed) * self._final)
 
     def years_to_follow(self, discount: Discount) -> int:
-        listed = len(self._total) - 1
-        decay = self._final + discount.force[-1]
-        left = NEGLIGIBLE - self._total[-1] - listed * discount.force[-1]
-        with np.errstate(divide="ignore"):
-            more = np.nanmax(np.where(decay <= 0, np.inf, left / decay), initial=0)
-        if more > LONGEST:
-            raise InputError("Mortality at the last age and interest are too low to give a finite value.")
-        return listed + int(np.ceil(more))
+        return int(np.nanmax(years_to_follow(self._hazard, discount.force[-1]), initial=1))
+
+
+def years_to_follow(hazard: np.ndarray, force: float) -> np.ndarray:
+    """In each table, the years after which survival, discounted at this force, is negligible. Duration is axis 0."""
+    left = NEGLIGIBLE - (hazard + force).cumsum(axis=0)
+    decay = hazard[-1] + force
+    with np.errstate(divide="ignore", invalid="ignore"):
+        more = np.where(decay <= 0, np.inf, np.maximum(left[-1], 0) / decay)
+    if (more > LONGEST).any():
+        raise InputError("Mortality at the last age and interest are too low to give a finite value.")
+    return np.where(more > 0, len(hazard) + np.ceil(more), 1 + (left > 0).sum(axis=0))
 
 
 def central_rates(rate: xr.DataArray) -> xr.DataArray:

@@ -1,63 +1,195 @@
 """Expected present values of life annuities and insurances, for every draw of the rates."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mortzoo.distributions.lifetime import Schedule
-from mortzoo.forecast.tables import Tables
-from mortzoo.risk.annuities.valuation import Discount, Interest, Payments, Survival
+from mortzoo._errors import InputError, require_choice
+from mortzoo.forecast.tables import BLOCK_CELLS, Tables, require_rates, warn_of_missing
+from mortzoo.risk.annuities.arguments import Age, checked_contract, exact_age, is_birth
+from mortzoo.risk.annuities.contracts import Contracts, survival
+from mortzoo.risk.annuities.valuation import Discount, Interest, years_to_follow
 
 
 def annuity_value(
-    rate: xr.DataArray,
-    age: int = 65,
+    rate: xr.DataArray | xr.Dataset,
+    age: Age = 65,
     kind: str = "cohort",
     *,
     interest: Interest,
-    term: int | None = None,
-    deferred: int = 0,
+    term: float | None = None,
+    deferred: float = 0,
     timing: str = "arrears",
+    frequency: int = 1,
+    growth: float = 0,
+    guarantee: float = 0,
+    second_age: Age | None = None,
+    second_rate: xr.DataArray | None = None,
+    survivor: float | None = None,
+    joint: bool = False,
+    premium: float = 0,
+    premium_term: float | None = None,
+    premium_frequency: int | None = None,
     closure: str = "kannisto",
 ) -> xr.DataArray:
     """The value of 1 a year, paid while a life now aged `age` survives.
 
-    Payments start after `deferred` years and fall at the end of each year (`timing="arrears"`) or its start
-    (`"advance"`), at most `term` times. `interest` is a flat annual rate, or annual spot rates for
-    maturities of 1, 2, ... years. `rate`, `kind`, `closure` and the result are as in `life_expectancy`.
+    `rate`, `kind`, `closure` and the result are as in `life_expectancy`. Ages and times may have fractions, and the
+    force of mortality is constant within each age and calendar year.
+
+    Parameters
+    ----------
+    age
+        An exact age, or a date of birth. The latter is valued at the start of the first year of `rate` alone.
+    interest
+        A flat annual rate, or annual spot rates for maturities of 1, 2, ... years.
+    term, deferred
+        Payments start after `deferred` years and last at most `term` years, by default for life.
+    timing, frequency
+        The year's 1 is paid in `frequency` equal parts, each at its period's end ("arrears") or start ("advance").
+    growth
+        The rise in the payments on each anniversary of their start.
+    guarantee
+        The years for which payments, once started, go on whoever dies.
+    second_age, second_rate
+        A second, independent life, and its rates if they are not `rate`. It needs `survivor` or `joint`.
+    survivor, joint
+        The share that the second life gets after the first has died, which is 1 for the last survivor. With
+        `joint=True`, the contract ends at the first death instead.
+    premium, premium_term, premium_frequency
+        A level yearly premium, paid in advance, whose value is taken off. By default it is paid while the annuity
+        is deferred, and as often as `frequency`.
     """
-    payments, discount = Payments(term, deferred, timing), Discount(interest)
-
-    def value(schedule: Schedule) -> np.ndarray:
-        alive = Survival(schedule)
-        return present_value(alive, payments.dates(discount, alive), discount)
-
-    return Tables(rate, age, kind, closure, span=payments.last, yearly=True).evaluate(value, "annuity")
+    return _value("annuity", "annuity", locals())
 
 
 def insurance_value(
-    rate: xr.DataArray,
-    age: int = 65,
+    rate: xr.DataArray | xr.Dataset,
+    age: Age = 65,
     kind: str = "cohort",
     *,
     interest: Interest,
-    term: int | None = None,
-    deferred: int = 0,
+    product: str = "insurance",
+    term: float | None = None,
+    deferred: float = 0,
+    frequency: int = 1,
+    growth: float = 0,
+    second_age: Age | None = None,
+    second_rate: xr.DataArray | None = None,
+    survivor: float | None = None,
+    joint: bool = False,
+    premium: float = 0,
+    premium_term: float | None = None,
+    premium_frequency: int | None = None,
     closure: str = "kannisto",
 ) -> xr.DataArray:
-    """The value of 1 paid at the end of the year of death.
+    """The value of 1 paid at the end of the year of death, or with `frequency=12` at the end of its month.
 
-    Cover starts after `deferred` years and lasts `term` years, or for life. Other arguments are those of
-    `annuity_value`.
+    Cover starts after `deferred` years and lasts `term` years, or for life. The `product` "endowment" also pays
+    those alive at the end of the term, and "pure_endowment" only them. With a second life, `joint=True` pays at the
+    first death and `survivor=1` at the second. Premiums are paid by default until the cover ends. Other arguments
+    are those of `annuity_value`.
     """
-    payments, discount = Payments(term, deferred, "arrears"), Discount(interest)
+    require_choice("product", product, ("insurance", "endowment", "pure_endowment"))
+    return _value(product, "insurance", locals())
 
-    def value(schedule: Schedule) -> np.ndarray:
-        alive = Survival(schedule)
-        return present_value(lambda k: alive(k - 1) - alive(k), payments.dates(discount, alive), discount)
 
-    return Tables(rate, age, kind, closure, span=payments.last, yearly=True).evaluate(value, "insurance")
+def _value(product: str, name: str, given: dict[str, Any]) -> xr.DataArray:
+    contract, discount = checked_contract(product, given), Discount(given["interest"])
+    rate = require_rates(given["rate"])
+    lives = {"age": rate}
+    if contract.two_lives[0]:
+        second = rate if given["second_rate"] is None else require_rates(given["second_rate"], "second_rate")
+        lives = dict(zip(("age", "second_age"), _on_same_axes(rate, second), strict=True))
+    ages = [exact_age(key, given[key], own) for key, own in lives.items()]
+    end = float(contract.last_date[0])
+    tables = [
+        _tables(own, age, end, given["kind"], given["closure"])
+        for own, age in zip(lives.values(), ages, strict=True)
+    ]
+    flat = [own for life in tables for own in life]
+    starts = 1 if any(is_birth(given[key]) for key in lives) else min(own.starting_years for own in flat)
+    step, sums = min(own.step for own in flat), []
+    for block in zip(*(own.schedules(step) for own in flat), strict=True):
+        hazards = (schedule.hazard[..., :starts] for schedule in block)
+        alive = [
+            _Life([next(hazards) for _ in life], age % 1) for life, age in zip(tables, ages, strict=True)
+        ]
+        sums.append(_sums(contract, alive, discount))
+    values, benefits, late = np.concatenate(sums, axis=1)
+    discount.warn_if_late(np.nansum(late), np.nansum(benefits))
+    warn_of_missing(values)
+    result = flat[0].label(values, name)
+    endings = [own.attrs["closure"] for own in flat if own.closure]
+    return result.assign_attrs(
+        age=ages[0] if ages[0] % 1 else int(ages[0]), closure=[*endings, "none needed"][0]
+    )
+
+
+def _on_same_axes(first: xr.DataArray, second: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Each with the draws and years of the other, and its own ages."""
+    try:
+        xr.align(first, second, join="exact", exclude=["age"], copy=False)
+    except ValueError as error:
+        raise InputError(f"rate and second_rate must have the same draws and years: {error}") from error
+    first, second = xr.broadcast(first, second, exclude=["age"])
+    return first, second.transpose(*first.dims)
+
+
+def _tables(rate: xr.DataArray, age: float, end: float, kind: str, closure: str) -> list[Tables]:
+    """The tables from the last birthday, and if the life reaches it within `end` years, from the next."""
+    spans = [None if end == np.inf else math.ceil(years - 1e-9) for years in (end, end + age % 1 - 1)]
+    tables = [Tables(rate, int(age), kind, closure, span=spans[0], yearly=True)]
+    if age % 1 and (spans[1] is None or spans[1] > 0):
+        tables.append(Tables(rate, int(age) + 1, kind, closure, span=spans[1], yearly=True, next_age=True))
+    return tables
+
+
+class _Life:
+    """The survival of one life in a block of tables."""
+
+    def __init__(self, hazards: list[np.ndarray], fraction: float) -> None:
+        self.hazards, self._fraction, self._listed = hazards, fraction, max(map(len, hazards)) + 1
+        self._forces = [own[np.minimum(np.arange(self._listed), len(own) - 1)] for own in hazards]
+        self._before = [
+            np.concatenate([np.zeros_like(own[:1]), own[:-1].cumsum(axis=0)]) for own in self._forces
+        ]
+
+    def __call__(self, dates: np.ndarray) -> np.ndarray:
+        """On (draw, starting year, date)."""
+
+        def read(year: np.ndarray, older: bool) -> Any:
+            # A rate that is missing from a date on must not spoil the survival to that date.
+            force = self._forces[-older][year]
+            reached = dates - np.floor(dates) > (1 - self._fraction) * older
+            force[~reached & (dates < self._listed)] = 0
+            return np.moveaxis(self._before[-older][year], 0, -1), np.moveaxis(force, 0, -1)
+
+        return survival(dates, self._fraction, self._listed, read)
+
+
+def _sums(contract: Contracts, alive: list[_Life], discount: Discount) -> np.ndarray:
+    """In each table: the value, that of the benefits, and that of those beyond the curve of interest."""
+    years = contract.deferred + contract.term
+    if np.isinf(years[0]):
+        force = discount.force[-1] - np.log1p(max(contract.growth[0], 0))
+        years = np.array(
+            [max(np.nanmax(years_to_follow(own, force)) for life in alive for own in life.hazards)]
+        )
+    sums = np.zeros((3, *alive[0].hazards[0].shape[1:]))
+    step = max(BLOCK_CELLS // sums[0].size, 1)
+    for number, leg in enumerate(contract.legs(years, discount)):
+        late = 0 * leg.weight if leg.late is None else leg.late
+        weights = np.concatenate([leg.weight, leg.weight * (number == 0), late])
+        due = np.flatnonzero(leg.weight[0])
+        for dates in np.split(due, range(step, len(due), step)):
+            first, *others = (life(leg.date[0, dates]) for life in alive)
+            chance = leg.in_force(first, others[0], first * others[0]) if others else first
+            sums += np.einsum("dyt,kt->kdy", chance, weights[:, dates])
+    return sums
 
 
 def present_value(expected: Callable[[int], np.ndarray], dates: np.ndarray, discount: Discount) -> np.ndarray:

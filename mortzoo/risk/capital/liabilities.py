@@ -1,107 +1,119 @@
-"""Best-estimate liabilities of a book, and the reserves that it will need in a year's time."""
+"""Best-estimate liabilities: every policy's cash flows, summed on the mean table."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from mortzoo._errors import InputError, require_choice
 from mortzoo.data.formats.sources import Source
-from mortzoo.forecast.closure import CLOSURES
-from mortzoo.inference.results.fit import Fit
-from mortzoo.risk.annuities.valuation import LONGEST, NEGLIGIBLE, Discount, Interest
-from mortzoo.risk.capital.cohorts import distinct
-from mortzoo.risk.capital.outlook import Outlook
+from mortzoo.risk.annuities.contracts import Contracts, Leg
+from mortzoo.risk.annuities.valuation import Discount, Interest, years_to_follow
+from mortzoo.risk.capital.cohorts import Lives, distinct
+from mortzoo.risk.capital.mean_table import MeanTable
+from mortzoo.risk.capital.outlook import Basis, Outlook
+from mortzoo.risk.measures import mean_error
+
+#: Policies times dates at once, few enough to stay in cache.
+_CELLS = 60_000
+#: So many policies stand for the book when a Monte Carlo error is measured.
+_SAMPLE = 200
+
+
+class Flows(NamedTuple):
+    """One leg of some policies, with the chances that their lives are alive on its dates."""
+
+    leg: Leg
+    first: np.ndarray
+    second: np.ndarray | None
+    both: np.ndarray | None
+
+    def value(self, weight: np.ndarray) -> np.ndarray:
+        return np.einsum("pt,pt->p", weight, self.leg.in_force(self.first, self.second, self.both))
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
-    """Present values of one unit of each kind of contract, along each draw's path of rates."""
+class Policies:
+    """Contracts with their lives, and the interest at which they are valued."""
 
-    #: What the contract costs if its life survives the first year, on (draw, contract).
-    on_survival: np.ndarray
-    #: The mean over draws of its whole value.
-    mean: np.ndarray
-    #: The first year's log rates, on (draw, cell): all that the year shows of the path.
-    seen: np.ndarray
+    contracts: Contracts
+    first: Lives
+    second: Lives
+    count: np.ndarray
+    discount: Discount
 
+    @classmethod
+    def of(cls, outlook: Outlook, discount: Discount) -> Self:
+        return cls(outlook.contracts, outlook.cohorts.first, outlook.cohorts.second, outlook.count, discount)
 
-class Contracts:
-    """The distinct contracts in a book, by kind of life, product and dates."""
+    def flows(self, table: MeanTable) -> Iterator[tuple[np.ndarray, list[Flows]]]:
+        """A few like policies at a time: their rows, and their benefits and any premiums."""
+        contracts, years = self.contracts, self._years(table)
+        paying = contracts.premium > 0
+        kinds = {"annuity": contracts.annuity, "two": contracts.two_lives, "paying": paying}
+        kinds |= {"guarantee": contracts.guarantee > 0, "fraction": self.first.fraction > 0}
+        kind = distinct(pd.DataFrame(kinds))[1]
+        premiums = np.where(
+            paying, np.minimum(contracts.premium_term, years) * contracts.premium_frequency, 0
+        )
+        sizes = np.maximum(contracts.dates_needed(years), premiums)
+        order = np.lexsort((-sizes, kind))
+        for like in np.split(order, np.flatnonzero(np.diff(kind[order])) + 1):
+            while like.size:
+                rows, like = np.split(like, [max(int(_CELLS // sizes[like[0]]), 1)])
+                own, first, second = contracts[rows], self.first.rows(rows), self.second.rows(rows)
+                flows = []
+                for leg in own.legs(years[rows], self.discount):
+                    one, other, both = table.alive(first, leg.date), None, None
+                    if own.two_lives[0]:
+                        other = table.alive(second, leg.date)
+                        both = one * other * table.dependence(first, second, leg.date)
+                    flows.append(Flows(leg, one, other, both))
+                yield rows, flows
 
-    def __init__(self, outlook: Outlook, discount: Discount, closure: str) -> None:
-        require_choice("closure", closure, CLOSURES)
-        book = outlook.book
-        terms = {"annuity": book["product"] == "annuity", "start": book["deferred"]}
-        terms["end"] = book["deferred"] + book["term"]
-        columns = {name: column.to_numpy() for name, column in terms.items()}
-        kinds, self.of_policy = distinct(pd.DataFrame({"life": outlook.cohorts.of_policy} | columns))
-        self.life, self._annuity, self._start, self._end = (kinds[name].to_numpy() for name in kinds)
-        self.on_death = float(discount(1)) * (~self._annuity & (self._start == 0))
-        self._years = kinds.groupby("life").end.max().to_numpy()
-        self._outlook, self._discount, self._closure = outlook, discount, closure
+    def values(self, table: MeanTable, *, check_curve: bool = False) -> np.ndarray:
+        """Each row's benefits less its premiums."""
+        values, benefits, late = np.empty(len(self.count)), 0.0, 0.0
+        for rows, (paid, *premiums) in self.flows(table):
+            own = paid.value(paid.leg.weight)
+            values[rows] = own + sum(flows.value(flows.leg.weight) for flows in premiums)
+            benefits += self.count[rows] @ own
+            late += 0 if paid.leg.late is None else self.count[rows] @ paid.value(paid.leg.late)
+        if check_curve:
+            self.discount.warn_if_late(late, benefits)
+        return self.count * values
 
-    def value(self, *, pinned: bool = False) -> Values:
-        """Follow every draw to the end of every contract. See `Outlook.forecasts` for `pinned`."""
-        cohorts = self._outlook.cohorts
-        horizon = int(np.minimum(self._years, cohorts.last_age + 1 - cohorts.lives.age.to_numpy()).max())
-        blocks = [self._block(future.rate) for future in self._outlook.forecasts(horizon, pinned=pinned)]
-        on_survival, whole, late, seen = (np.concatenate(part) for part in zip(*blocks, strict=True))
-        mean = whole.mean(axis=0)
-        if not pinned:
-            beyond = self.by_policy(late.sum(axis=0) / len(whole)).sum()
-            dates = np.array([0, np.inf])
-            self._discount.warn_if_short(dates, np.array([self.by_policy(mean).sum() - beyond, beyond]))
-        return Values(on_survival, mean, seen)
+    def standard_error(self, table: MeanTable, figure: Callable[[Self, MeanTable], np.ndarray]) -> np.ndarray:
+        """The Monte Carlo error of figures that add up over policies, from a sample drawn in proportion to size."""
+        size = self.count * (self.contracts.amount + self.contracts.premium)
+        rows, count = np.arange(len(size)), self.count
+        if len(size) > _SAMPLE and size.any():
+            rows = np.searchsorted(size.cumsum(), (np.arange(_SAMPLE) + 0.5) / _SAMPLE * size.sum())
+            count = self.count[rows] * size.sum() / (_SAMPLE * size[rows])
+        few = type(self)(
+            self.contracts[rows], self.first.rows(rows), self.second.rows(rows), count, self.discount
+        )
+        return mean_error([figure(few, batch) for batch in table.batches])
 
-    def by_policy(self, values: np.ndarray) -> pd.Series:
-        book = self._outlook.book
-        return (book["count"] * book["amount"] * values[self.of_policy]).rename("best_estimate")
-
-    def _block(self, rate: xr.DataArray) -> tuple[np.ndarray, ...]:
-        draws, discount = rate.sizes["draw"], self._discount
-        on_survival, whole = np.empty((2, draws, len(self.life)))
-        late = np.zeros((1, len(self.life)))
-        for life, hazard in self._outlook.cohorts.hazards(rate, self._years, self._closure):
-            own = np.flatnonzero(self.life == life)
-            years = int(min(self._years[life], self._longest(hazard, self._years[life])))
-            paid = _paid_to_survivor(hazard, years, discount)
-            product, chance = self._annuity[own].astype(int), -np.expm1(-hazard[0])[:, None]
-            start, end = (np.minimum(dates[own], years).astype(int) for dates in (self._start, self._end))
-            on_survival[:, own] = (paid[product, end] - paid[product, start]).T
-            whole[:, own] = chance * self.on_death[own] + (1 - chance) * on_survival[:, own]
-            curve_end = np.clip(discount.last_maturity, start, end).astype(int)
-            late[0, own] = (paid[product, end] - paid[product, curve_end]) @ (1 - chance[:, 0])
-        first = rate.isel(year=0).transpose("draw", ...).values.reshape(draws, -1)
-        return on_survival, whole, late, np.log(np.nan_to_num(first).clip(1e-300))
-
-    def _longest(self, hazard: np.ndarray, term: float) -> float:
-        """The years after which nothing of value is left."""
-        if term < np.inf:
-            return term
-        decay = hazard[-1].min() + self._discount.force[-1]
-        if not decay > NEGLIGIBLE / LONGEST:
-            raise InputError("Mortality at the last age and interest are too low to give a finite value.")
-        return len(hazard) + np.ceil(NEGLIGIBLE / decay)
-
-
-def _paid_to_survivor(hazard: np.ndarray, years: int, discount: Discount) -> np.ndarray:
-    """The present value paid up to each year, given survival of the first, on (product, year, draw).
-
-    Product 0 is an insurance, and 1 an annuity in arrears.
-    """
-    later = hazard[np.minimum(np.arange(1, years), len(hazard) - 1)]
-    paid = np.zeros((2, years + 1, hazard.shape[1]))
-    paid[1, 1] = 1
-    paid[1, 2:] = np.exp(-later.cumsum(axis=0))
-    paid[0, 2:] = paid[1, 1:-1] - paid[1, 2:]
-    paid *= discount(np.arange(years + 1))[:, None]
-    return paid.cumsum(axis=1, out=paid)
+    def _years(self, table: MeanTable) -> np.ndarray:
+        """For each policy, the years after which nothing of value is left."""
+        years = self.contracts.deferred + self.contracts.term
+        # Rounded up, so that there are few different rates.
+        growth = np.ceil(np.maximum(self.contracts.growth, 0) * 1000 - 1e-9) / 1000
+        for rate in np.unique(growth[np.isinf(years)]):
+            own = np.flatnonzero(np.isinf(years) & (growth == rate))
+            cohorts = np.unique([self.first.younger[own], self.second.younger[own]])
+            lasting = np.zeros(table.hazard.shape[1])
+            lasting[cohorts] = years_to_follow(
+                table.hazard[:, cohorts], self.discount.force[-1] - np.log1p(rate)
+            )
+            years[own] = np.maximum(lasting[self.first.younger[own]], lasting[self.second.younger[own]])
+        return years
 
 
 def best_estimate(
-    fit: Fit,
+    fit: Basis,
     policies: Source,
     *,
     interest: Interest,
@@ -110,11 +122,17 @@ def best_estimate(
     draws: int = 2000,
     seed: int | None = None,
 ) -> pd.Series:
-    """The expected present value of each row's benefits at the start of `year`. Its sum is the book's.
+    """The expected present value of each row's benefits, less its premiums, at the start of `year`.
 
-    Insurances pay at the end of the year of death, and annuities at the end of each year survived. `interest`
-    and `closure` are as in `annuity_value`, and the other arguments as in `portfolio_loss`.
+    Its sum is the book's, and `attrs["standard_error_of_sum"]` is the Monte Carlo error of that. The contracts,
+    `interest` and `closure` are as in `annuity_value` and `insurance_value`, and the other arguments as in
+    `portfolio_loss`.
     """
     discount = Discount(interest)
-    contracts = Contracts(Outlook(fit, policies, year, draws, seed), discount, closure)
-    return contracts.by_policy(contracts.value().mean)
+    outlook = Outlook(fit, policies, year, draws, seed, closure or "")
+    book, table = Policies.of(outlook, discount), MeanTable.of(outlook)
+    values = pd.Series(book.values(table, check_curve=True), outlook.book.index, name="best_estimate")
+    values.attrs["standard_error_of_sum"] = float(
+        book.standard_error(table, lambda few, own: few.values(own).sum())
+    )
+    return values

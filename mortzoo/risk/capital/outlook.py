@@ -1,18 +1,28 @@
-"""What a fit foresees for a book in one year: draws of its lives' rates, causes and factors."""
+"""What a fit, or a table of rates, foresees for a book: draws of its lives' rates, causes and factors."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import count, repeat
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mortzoo._errors import InputError, checked_seed, require_count, warn
+from mortzoo._errors import InputError, checked_seed, quietly, require_choice, require_count, warn
 from mortzoo.data.formats.sources import Source
 from mortzoo.data.in_force import read_policies
+from mortzoo.forecast.closure import CLOSURES, OLD_AGE
 from mortzoo.forecast.projection import MAX_HORIZON, projected
+from mortzoo.forecast.replay import Tape
 from mortzoo.forecast.start import check_start
-from mortzoo.inference.results.fit import Fit, require_fit
+from mortzoo.forecast.tables import age_groups, require_rates
+from mortzoo.inference.results.fit import Fit
+from mortzoo.risk.annuities.contracts import Contracts
+from mortzoo.risk.annuities.valuation import DRAW_DIMS
 from mortzoo.risk.capital.cohorts import place
+
+#: What a book is valued on: a fit, or rates by age and perhaps by year and draw.
+type Basis = Fit | xr.DataArray | xr.Dataset
 
 #: Draws forecast at once. A lifetime of rates by cause takes about 0.3 MB a draw.
 _BLOCK = 500
@@ -39,45 +49,156 @@ class Deaths:
         return self.chance[draw, :, None] * (self.weights[draw] @ self.loading)
 
 
-class Outlook:
-    """A book at the start of a forecast year, and evenly spaced posterior draws to follow it with."""
+class _Forecasts:
+    """Paths from evenly spaced draws of a fit. One with fewer draws repeats them, each time with a new path."""
 
-    def __init__(self, fit: Fit, policies: Source, year: int | None, draws: int, seed: int | None) -> None:
-        require_fit(fit, "This")
+    def __init__(self, fit: Fit, year: int | None, draws: int, seed: int | None) -> None:
         first = int(fit.data.year[-1]) + 1
         self.year = first if year is None else year
-        require_count("year", self.year, least=0)
         if not first <= self.year < first + MAX_HORIZON:
             raise InputError(
                 f"year must be a forecast year, {first} to {first + MAX_HORIZON - 1}, not {year}."
             )
+        self.fit, self._lead, self.seed = fit, int(self.year) - first, checked_seed(seed, fit.seed)
+        self.chosen = np.arange(draws) * _count(fit.posterior) // draws
+
+    def block(
+        self, start: int, years: int, tape: Tape | None = None, again: tuple[int, ...] = ()
+    ) -> xr.Dataset:
+        """Each value of `again` gives other random numbers."""
+        seed = int(np.random.SeedSequence([self.seed, start, *again]).generate_state(1)[0])
+        posterior = _with_draws(self.fit, self.chosen[start : start + _BLOCK]).posterior
+        future = projected(self.fit, posterior, self._lead + years, seed, tape=tape)
+        return future.isel(chain=0, year=slice(self._lead, None), drop=True)
+
+
+class _Table:
+    """Rates that are given. Those without a year hold for every year."""
+
+    def __init__(self, rates: Any, year: int | None, draws: int) -> None:
+        rates = (
+            rates["rate"]
+            if isinstance(rates, xr.Dataset) and "rate" in rates and "draw" in rates.dims
+            else rates
+        )
+        if not isinstance(rates, xr.DataArray):
+            raise InputError(
+                "A book is valued on a fit, the result of mz.fit or mz.load, or on a DataArray of rates, "
+                f"not {type(rates).__name__}."
+            )
+        self.rate = require_rates(rates).drop_vars("exposure", errors="ignore")
+        self.year = int(self.rate["year"].min()) if year is None and "year" in self.rate.coords else year
+        self._sampling = {dim: self.rate.sizes[dim] for dim in DRAW_DIMS if dim in self.rate.dims}
+        count = int(np.prod(list(self._sampling.values())))
+        self.chosen = np.arange(min(draws, count)) * count // min(draws, count)
+
+    def block(self, start: int, years: int) -> xr.Dataset:
+        rate, chosen = self.rate.drop_vars(DRAW_DIMS, errors="ignore"), self.chosen[start : start + _BLOCK]
+        if "year" not in rate.dims:
+            rate = rate.drop_vars("year", errors="ignore").expand_dims(year=[0])
+        elif (absent := np.setdiff1d(wanted := (self.year or 0) + np.arange(years), rate["year"])).size:
+            raise InputError(
+                f"The book needs rates from {wanted[0]} to {wanted[-1]}, and these lack {absent[0]}. To hold one "
+                "year's rates for ever, select it, as in rate.isel(year=-1)."
+            )
+        else:
+            rate = rate.sel(year=wanted)
+        if not self._sampling:
+            return rate.expand_dims(draw=1).to_dataset(name="rate")
+        places = zip(self._sampling, np.unravel_index(chosen, tuple(self._sampling.values())), strict=True)
+        picked = rate.isel({dim: xr.Variable("chosen", at) for dim, at in places})
+        return picked.rename(chosen="draw").to_dataset(name="rate")
+
+
+class Outlook:
+    """A book at the start of a year, and draws of the rates to follow it with.
+
+    Without a `closure`, only the benefits of that year count.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        policies: Source,
+        year: int | None,
+        draws: int,
+        seed: int | None,
+        closure: str | None = None,
+    ) -> None:
+        if year is not None:
+            require_count("year", year, least=0)
         require_count("draws", draws, least=2, most=MOST_DRAWS)
-        self._fit, self._lead, self._seed = fit, int(self.year) - first, checked_seed(seed, fit.seed)
-        self.book = read_policies(policies)
-        # A fit with fewer draws repeats them, each time with a new path of the trend.
-        self._chosen = np.arange(draws) * _count(fit) // draws
+        require_choice("closure", CLOSURES[0] if closure is None else closure, CLOSURES)
+        self._source = (
+            _Forecasts(basis, year, draws, seed) if isinstance(basis, Fit) else _Table(basis, year, draws)
+        )
+        self.book, self.draws = read_policies(policies), len(self._source.chosen)
+        self.count, self.contracts = self.book["count"].to_numpy(), Contracts.of(self.book)
+        self.starts = range(0, self.draws, _BLOCK)
         self._year = xr.concat(
             list(self.forecasts(1)), "draw", data_vars="minimal", coords="minimal", compat="override"
         )
-        self.cohorts = place(self.book, self._year.rate)
-        check_start(fit)
+        if closure is None:
+            self.contracts, closure = self.contracts.in_first_year(), _closure_for_a_year(self._year.rate)
+        self.closure = closure
+        self.cohorts = place(self.book, self.contracts, self._year.rate, self._source.year, closure)
+        if isinstance(basis, Fit):
+            check_start(basis)
 
-    def forecasts(self, years: int, *, pinned: bool = False) -> Iterator[xr.Dataset]:
-        """Blocks of draws, for `years` from this one. `pinned` keeps the shocks but one draw's parameters."""
-        source = _pinned(self._fit) if pinned else self._fit
-        for start in range(0, len(self._chosen), _BLOCK):
-            chosen = self._chosen[start : start + _BLOCK]
-            seed = int(np.random.SeedSequence([self._seed, start]).generate_state(1)[0])
-            future = projected(source, _with_draws(source, chosen).posterior, self._lead + years, seed)
-            yield future.isel(chain=0, year=slice(self._lead, None), drop=True)
+    def forecasts(self, years: int) -> Iterator[xr.Dataset]:
+        """Blocks of draws, for `years` from this one."""
+        return (self._source.block(start, years) for start in self.starts)
+
+    def require_one_year_view(self) -> None:
+        """Refuse draws that are given as a table, and that go on after the year."""
+        source = self._source
+        table: Any = source.rate if isinstance(source, _Table) else source.fit.reference
+        while isinstance(table, Fit):
+            table = table.reference
+        if not (
+            isinstance(table, xr.DataArray | xr.Dataset) and "year" in table.dims and self.cohorts.horizon > 1
+        ):
+            return
+        if _count(table) > 1 and int(table["year"].max()) > (source.year or 0):
+            whose = "rates are" if isinstance(source, _Table) else "reference is"
+            raise InputError(
+                f"The one-year view cannot be taken, because the {whose} a table of draws, which does not say how "
+                "much of its later years would be known after the first. Use the fit that the draws came from, or "
+                "their mean, which leaves out their risk."
+            )
+
+    def other_later_years(self, start: int) -> Iterator[list[xr.DataArray]]:
+        """Endless pairs of paths for one block, with its draws' parameters and first year, and new later years.
+
+        The later shocks of a pair mirror one another, so that they nearly cancel in its mean.
+        """
+        source, years, tape = self._source, self.cohorts.horizon, Tape()
+        if isinstance(source, _Table) or years == 1:
+            yield from repeat([source.block(start, years).rate])
+            return
+        with quietly():
+            first = source.block(start, 1, tape).rate.isel(year=0)
+        for pair in count(1):
+            replays = [tape.replayed(mirrored=mirrored) for mirrored in (False, True)]
+            with quietly():
+                paths = [source.block(start, years, replay, (pair,)).rate for replay in replays]
+            same = all(
+                np.allclose(path.isel(year=0), first, rtol=1e-6, atol=0, equal_nan=True) for path in paths
+            )
+            if not same or replays[0].may_hold_later_years(first.sizes["draw"] * max(years, 3)):
+                raise InputError(
+                    f"The one-year view cannot be taken, because a forecast of {type(source.fit.model).__name__} "
+                    "cannot be made again with the same first year and other later years. Draw all of its noise from "
+                    "the `rng` that `project` or `goes_on` is given, for just the years asked for, and independently "
+                    "for each, as in rng.normal(size=(draws, horizon))."
+                )
+            yield paths
 
     def deaths(self) -> Deaths:
         """Each life's chance of dying in the year, and how its causes follow the factors."""
-        future, lives = self._year, len(self.cohorts.lives)
-        chance = np.empty((future.sizes["draw"], lives))
-        for life, hazard in self.cohorts.hazards(future.rate, np.ones(lives), "constant"):
-            chance[:, life] = -np.expm1(-hazard[0])
-        future = future.isel(year=0)
+        with quietly():  # the longer tables have said the same
+            chance = -np.expm1(-self.cohorts.hazards(self._year.rate, self.closure, 1)[0])
+        future = self._year.isel(year=0)
         if "weight" not in future:
             whole, none = np.ones((*chance.shape, 1)), np.zeros((len(chance), 1))
             return Deaths(self._overdispersed(chance), whole, none, ["all"], [""], np.ones((1, 1)))
@@ -91,45 +212,42 @@ class Outlook:
         return Deaths(chance, self.cohorts.at(future.weight), variances, causes, factors, loading)
 
     def warn_if_point_estimate(self) -> None:
-        if _count(self._fit) == 1:
+        if isinstance(self._source, _Table) and self.draws == 1:
+            warn("The rates are one table, so there is no parameter risk, and only chance deaths count.")
+        elif isinstance(self._source, _Forecasts) and _count(self._source.fit.posterior) == 1:
             warn("The fit is a point estimate, so its parameter risk is only the randomness of its trend.")
 
     def _overdispersed(self, chance: np.ndarray) -> np.ndarray:
         """Add the likelihood's own shock to each age's year, which a forecast's rate leaves out."""
-        model = self._fit.model
+        if isinstance(source := self._source, _Table):
+            return chance
+        fit, model = source.fit, source.fit.model
         names = model.likelihoods[model.likelihood].priors if model.likelihood in model.likelihoods else {}
-        if not names or not all(name in self._fit.posterior for name in names):
+        if not names or not all(name in fit.posterior for name in names):
             return chance
         # Where this many deaths are expected, their ratio to that number is the shock alone.
         rate = xr.ones_like(self._year.rate).expand_dims("chain")
         crowd = xr.Dataset({"rate": rate, "exposure": 1e14 * rate})
-        rng = np.random.default_rng([self._seed, 2])
-        deaths = model.simulate_deaths(crowd, _with_draws(self._fit, self._chosen).posterior, rng)
+        rng = np.random.default_rng([source.seed, 2])
+        deaths = model.simulate_deaths(crowd, _with_draws(fit, source.chosen).posterior, rng)
         shocked = chance * self.cohorts.at(deaths.isel(chain=0, year=0))
         # The shocks spread the loss, and must not move its mean.
         return shocked * (chance.sum(axis=0) / shocked.sum(axis=0).clip(1e-300))
 
 
-def _count(fit: Fit) -> int:
-    return fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
+def _closure_for_a_year(rate: xr.DataArray) -> str:
+    """A year takes a life at most just past the last age, so young tables need not be refused."""
+    ages, width = age_groups(rate)
+    return "kannisto" if ages[-1] + width[-1] >= max(OLD_AGE, ages[0] + 10) else "constant"
+
+
+def _count(draws: xr.Dataset | xr.DataArray) -> int:
+    return int(np.prod([draws.sizes.get(dim, 1) for dim in DRAW_DIMS]))
 
 
 def _with_draws(fit: Fit, chosen: np.ndarray) -> Fit:
     """The fit with one chain of the chosen draws, numbered through all chains."""
     chain, draw = (xr.Variable("chosen", at) for at in np.divmod(chosen, fit.posterior.sizes["draw"]))
     picked = fit.posterior.drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw).rename(chosen="draw")
-    return _with_posterior(fit, picked.assign_coords(draw=np.arange(len(chosen))).expand_dims(chain=[0]))
-
-
-def _with_posterior(fit: Fit, posterior: xr.Dataset) -> Fit:
+    posterior = picked.assign_coords(draw=np.arange(len(chosen))).expand_dims(chain=[0])
     return replace(fit, _groups=fit._groups | {"posterior": posterior.transpose("chain", "draw", ...)})
-
-
-def _pinned(fit: Fit) -> Fit:
-    """The fit, and any fit that it refers to, with every draw equal to the first."""
-    posterior = fit.posterior
-    first = {dim: np.zeros(posterior.sizes[dim], int) for dim in ("chain", "draw")}
-    same = _with_posterior(
-        fit, posterior.isel(first).assign_coords(chain=posterior.chain, draw=posterior.draw)
-    )
-    return replace(same, reference=_pinned(fit.reference)) if isinstance(fit.reference, Fit) else same

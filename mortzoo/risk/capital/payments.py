@@ -1,4 +1,4 @@
-"""The law of what a book of policies pays in one forecast year of a fit."""
+"""The law of a book's loss in one year, at the posterior mean and over the draws."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,88 +10,125 @@ from numpy.typing import ArrayLike
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data.formats.sources import Source
-from mortzoo.inference.results.fit import Fit
+from mortzoo.risk.annuities.valuation import Discount
 from mortzoo.risk.capital.cohorts import distinct
-from mortzoo.risk.capital.outlook import Deaths, Outlook
+from mortzoo.risk.capital.liabilities import Policies
+from mortzoo.risk.capital.mean_table import MeanTable
+from mortzoo.risk.capital.outlook import Basis, Deaths, Outlook
+from mortzoo.risk.capital.stakes import Events, Stakes
 from mortzoo.risk.loss.book import Book, read_unit
 from mortzoo.risk.loss.law import LossLaw, loss_mixture, one_level
 from mortzoo.risk.loss.sensitivity import MEASURES
 from mortzoo.risk.loss.signed import SignedBook
+from mortzoo.risk.measures import in_batches, mean_error
 
 #: Lattice points times factors times draws, beyond which a mixture would take a quarter of an hour or more.
 _MOST_WORK = 2e10
+#: A book with more different amounts than this has near ones pooled.
+_MOST_AMOUNTS = 20_000
 
 
-@dataclass(frozen=True, eq=False)
-class Stakes:
-    """What one unit of each kind of contract costs if its life dies in the year, and if it survives."""
+class Losses:
+    """A book's stakes under the year's deaths. If `centred`, the loss is counted from its expected value."""
 
-    book: pd.DataFrame
-    #: Each policy's kind of contract, and each contract's kind of life.
-    contract: np.ndarray
-    life: np.ndarray
-    on_death: np.ndarray  # (contract,)
-    on_survival: np.ndarray  # (draw, contract)
-    deaths: Deaths
-    #: Whether the loss is counted from its expected value.
-    centred: bool = False
+    def __init__(self, book: pd.DataFrame, stakes: Stakes, deaths: Deaths, *, centred: bool) -> None:
+        self._book, self._stakes, self._deaths, self._centred = book, stakes, deaths, centred
+        events, groups = stakes.events, stakes.by_group.shape[1]
+        self._lives, self._amount, self._group, self._pool = _pooled(
+            events.lives, events.amount, events.group
+        )
+        self._at_risk, self._squares = (
+            np.bincount(self._group, self._lives * self._amount**power, groups) for power in (1, 2)
+        )
+        self._cohort = self._group // 2
 
     def central(self, unit: float | None) -> "PortfolioLoss":
         """The law at the posterior mean. Its mean is that of the mixture over draws."""
-        book, deaths = self.book, self.deaths
-        count, amount = book["count"].to_numpy(), book["amount"].to_numpy()
-        chance = deaths.chance[:, self.life]
-        expected = chance.mean(axis=0)
-        released = np.einsum("dc,dc->c", chance, self.on_survival) / len(chance) / expected.clip(1e-300)
-        # Averaging must not move a whole amount off the lattice.
-        at_risk = self.on_death - np.where(np.ptp(self.on_survival, axis=0), released, self.on_survival[0])
-        sure = count * amount * (-expected * at_risk if self.centred else self.on_survival[0])[self.contract]
-        by_cause = deaths.by_cause()
-        signed = SignedBook(
-            amount * at_risk[self.contract],
-            count,
-            self.life[self.contract],
-            by_cause @ deaths.loading,
-            deaths.variances.mean(axis=0),
-            float(sure.sum()),
-        )
+        stakes, events, deaths = self._stakes, self._stakes.events, self._deaths
+        by_cause, sure = deaths.by_cause(), stakes.on_survival
+        if self._centred:
+            expected = events.lives * events.amount * by_cause.sum(axis=1)[events.cohort]
+            sure = -np.bincount(events.policy, expected, len(sure))
+        intensity, variances = by_cause @ deaths.loading, deaths.variances.mean(axis=0)
+        signed = SignedBook(self._amount, self._lives, self._cohort, intensity, variances, float(sure.sum()))
         law = signed.law(signed.lattice(unit))
-        split = by_cause / (signed.intensity @ deaths.loading.T).clip(1e-300)
-        parts = _Parts(signed, book, sure, split, deaths.causes, deaths.factors, deaths.loading)
+        split = by_cause / (intensity @ deaths.loading.T).clip(1e-300)
+        parts = _Parts(
+            signed,
+            self._book,
+            events,
+            self._pool,
+            sure,
+            split,
+            deaths.causes,
+            deaths.factors,
+            deaths.loading,
+            self._moments_by_batch(),
+        )
         return PortfolioLoss(law.pmf, law.unit, law.origin, law.omitted_mass, parts)
 
-    def mixture(self, central: LossLaw) -> LossLaw:
-        """The mixture over draws, on the central law's lattice."""
-        deaths, book, unit = self.deaths, self.book, central.unit
-        draws = len(deaths.chance)
-        if (excess := draws * len(deaths.factors) * len(central.pmf) / _MOST_WORK) > 1:
+    def mixture(self, central: LossLaw, moves: np.ndarray | None = None) -> LossLaw:
+        """The mixture over draws, on the central law's lattice. `moves` are those of `Stakes.moved`."""
+        deaths, unit, draws = self._deaths, central.unit, len(self._deaths.chance)
+        moves = np.zeros((draws, 1 + len(self._at_risk))) if moves is None else moves
+        scales, sure = self._scales(moves), self._stakes.on_survival.sum() + moves[:, 0]
+        if self._centred:
+            sure = sure - (sure + (deaths.chance.repeat(2, axis=1) * scales) @ self._at_risk).mean()
+
+        def law(draw: int) -> LossLaw:
+            amount, shift = self._amount * scales[draw, self._group], sure[draw] - sure[0]
+            signed = SignedBook(
+                amount, self._lives, self._cohort, deaths.by_factor(draw), deaths.variances[draw], shift
+            )
+            return signed.law(unit)
+
+        # The lattice starts from the first draw's sure amount, so that one which all draws share is not rounded.
+        mixed = loss_mixture(map(law, range(draws)))
+        return replace(mixed, origin=mixed.origin + float(sure[0]), _centred=self._centred)
+
+    def require_affordable(self, central: LossLaw) -> None:
+        draws, unit = len(self._deaths.chance), central.unit
+        if (excess := draws * len(self._deaths.factors) * len(central.pmf) / _MOST_WORK) > 1:
             raise InputError(
                 f"With unit={unit:.12g}, parameter risk needs {draws:,} laws of {len(central.pmf):,} points. "
                 f"Try unit={10 ** np.ceil(np.log10(10 * unit * excess)):.12g}, or fewer draws."
             )
-        rows, row = distinct(pd.DataFrame({"contract": self.contract, "amount": book["amount"].to_numpy()}))
-        contract, amount = rows.contract.to_numpy(), rows.amount.to_numpy()
-        count, life = np.bincount(row, book["count"]), self.life[contract]
-        total = np.bincount(contract, count * amount)
-        sure = self.on_survival @ total
-        if self.centred:
-            claims = (deaths.chance[:, self.life] * (self.on_death - self.on_survival)) @ total
-            sure = sure - (sure + claims).mean()
 
-        def law(draw: int) -> LossLaw:
-            at_risk = amount * (self.on_death - self.on_survival[draw])[contract]
-            intensity, shift = deaths.by_factor(draw), sure[draw] - sure[0]
-            return SignedBook(at_risk, count, life, intensity, deaths.variances[draw], shift).law(unit)
+    def _scales(self, moves: np.ndarray) -> np.ndarray:
+        """On (draw, group), what the amounts are multiplied by. A death releases what the reserve has gained."""
+        return 1 - np.divide(moves[:, 1:], self._at_risk, out=0 * moves[:, 1:], where=self._at_risk != 0)
 
-        # The lattice starts from the first draw's sure amount, so that one which all draws share is not rounded.
-        mixed = loss_mixture(map(law, range(draws)))
-        return replace(mixed, origin=mixed.origin + float(sure[0]))
+    def _moments_by_batch(self) -> np.ndarray:
+        """The mean and the sd that the central law would have on each batch of draws, less its factors' spread."""
+        tables = self._stakes.table.batches
+        chance = np.array([run.mean(axis=0) for run in in_batches(self._deaths.chance, len(tables))]).repeat(
+            2, axis=1
+        )
+        scales = self._scales(self._stakes.moved(np.stack([own.hazard for own in tables], axis=1)))
+        means = (chance * scales) @ self._at_risk * (not self._centred)
+        return np.array([means, np.sqrt((chance * scales**2) @ self._squares)])
+
+
+def _pooled(lives: np.ndarray, amount: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Events of one group and amount as one. If they are still many, near amounts merge and keep their mean."""
+    rows, pool = distinct(pd.DataFrame({"group": group, "amount": amount}))
+    lives, amount, group = np.bincount(pool, lives), rows.amount.to_numpy(), rows.group.to_numpy()
+    for width in (0.002, 0.01, 0.05):
+        if len(lives) > _MOST_AMOUNTS:
+            bands = {"group": group, "sign": amount > 0, "size": np.log(np.abs(amount)) // width}
+            rows, row = distinct(pd.DataFrame(bands))
+            merged, pool = np.bincount(row, lives), row[pool]
+            lives, amount, group = merged, np.bincount(row, lives * amount) / merged, rows.group.to_numpy()
+    return lives, amount, group, pool
 
 
 @dataclass(frozen=True, eq=False)
 class _Parts:
     signed: SignedBook
     book: pd.DataFrame
+    events: Events
+    #: Each event's row in `signed`.
+    pool: np.ndarray
     #: Each policy's loss if nobody dies.
     sure: np.ndarray
     #: On (life, cause): the cause's share of the deaths that follow its factor.
@@ -99,6 +136,8 @@ class _Parts:
     causes: list[str]
     factors: list[str]
     loading: np.ndarray
+    #: The law's mean and sd on each batch of draws.
+    moments: np.ndarray
     #: The intensities before any scenario.
     base: np.ndarray | None = None
 
@@ -123,14 +162,26 @@ class PortfolioLoss(LossLaw):
         groups = parts.book.get("group") if groups is None else groups
         if groups is not None and np.shape(groups) != (len(parts.book),):
             raise InputError(f"groups needs one label for each of the {len(parts.book):,} policies.")
+        events = parts.events
         by_factor = parts.signed.contributions(self, level, measure)
-        by_cause = by_factor[:, parts.loading.argmax(axis=1)] * parts.split[parts.signed.cell]
+        # Pooled events share their pool's part in proportion to what each is expected to cost.
+        share = events.lives * events.amount / (parts.signed.count * parts.signed.amount)[parts.pool]
+        pooled = by_factor[:, parts.loading.argmax(axis=1)] * parts.split[parts.signed.cell]
+        by_cause = np.transpose(
+            [np.bincount(events.policy, share * own[parts.pool], len(parts.book)) for own in pooled.T]
+        )
         table = pd.DataFrame(by_cause, parts.book.index, pd.Index(parts.causes, name="cause"))
         if parts.sure.any():
             table["no deaths"] = parts.sure
         if groups is None:
             return table
         return table.groupby(pd.Index(groups, name="group"), dropna=False, observed=True).sum()
+
+    def _error(self, level: float, measure: str) -> float:
+        """This law is exact given means over the draws, so its error is theirs."""
+        means, sds = self._parts.moments
+        beyond = getattr(self, measure)(level) - self.mean()
+        return float(mean_error(means + beyond * sds * sds.mean() / max(self.var(), 1e-300)))
 
     def given(self, factors: Mapping[Any, float]) -> "PortfolioLoss":
         """The law in a scenario that fixes some factors: `given({"cancer": 0.75})` cuts those deaths by 25%."""
@@ -147,19 +198,8 @@ class PortfolioLoss(LossLaw):
         )
 
 
-def _payments(outlook: Outlook) -> Stakes:
-    """The year's benefits: an insurance pays on death, an annuity on survival, and a deferred one nothing."""
-    book, deaths = outlook.book, outlook.deaths()
-    due, annuity = book["deferred"].to_numpy() == 0, (book["product"] == "annuity").to_numpy()
-    kinds, contract = distinct(
-        pd.DataFrame({"life": outlook.cohorts.of_policy, "death": due & ~annuity, "survival": due & annuity})
-    )
-    on_survival = np.broadcast_to(kinds.survival.to_numpy(float), (len(deaths.chance), len(kinds)))
-    return Stakes(book, contract, kinds.life.to_numpy(), kinds.death.to_numpy(float), on_survival, deaths)
-
-
 def portfolio_loss(
-    fit: Fit,
+    fit: Basis,
     policies: Source,
     *,
     year: int | None = None,
@@ -172,6 +212,8 @@ def portfolio_loss(
 
     Parameters
     ----------
+    fit
+        A fit, or a DataArray of rates, such as `apply_improvement_scale` gives. Rates without years hold for ever.
     policies
         A file or a DataFrame of age, sex and amount at the start of `year`; see `read_policies`.
     unit
@@ -186,7 +228,7 @@ def portfolio_loss(
 
 
 def payment_laws(
-    fit: Fit,
+    fit: Basis,
     policies: Source,
     year: int | None,
     unit: float | None,
@@ -197,9 +239,11 @@ def payment_laws(
     """The law at the posterior mean, and then the mixture if it is wanted."""
     unit = None if unit is None else read_unit(unit)
     outlook = Outlook(fit, policies, year, draws, seed)
-    stakes = _payments(outlook)
-    central = stakes.central(unit)
+    stakes = Stakes.of(Policies.of(outlook, Discount(0)), MeanTable.of(outlook))
+    losses = Losses(outlook.book, stakes, outlook.deaths(), centred=False)
+    central = losses.central(unit)
     if not mixed:
         return [central]
+    losses.require_affordable(central)
     outlook.warn_if_point_estimate()
-    return [central, stakes.mixture(central)]
+    return [central, losses.mixture(central)]

@@ -1,17 +1,28 @@
 """The one-year capital requirement: a quantile of the fall in own funds."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
 
 import numpy as np
+import pandas as pd
 
+from mortzoo._errors import quietly, warn
 from mortzoo.data.formats.sources import Source
-from mortzoo.inference.results.fit import Fit
 from mortzoo.risk.annuities.valuation import Discount, Interest
-from mortzoo.risk.capital.liabilities import Contracts, Values
-from mortzoo.risk.capital.outlook import Outlook
-from mortzoo.risk.capital.payments import PortfolioLoss, Stakes
+from mortzoo.risk.capital.liabilities import Policies
+from mortzoo.risk.capital.mean_table import MeanTable
+from mortzoo.risk.capital.outlook import Basis, Outlook
+from mortzoo.risk.capital.payments import Losses, PortfolioLoss
+from mortzoo.risk.capital.stakes import Stakes
+from mortzoo.risk.capital.standard_formula import charges
 from mortzoo.risk.loss.book import read_unit
 from mortzoo.risk.loss.law import LossLaw, one_level
+
+#: Later shocks that have not averaged out may add this share over √draws to the loss's variance. That keeps their
+#: effect on the capital below a tenth of its standard error, where parameter risk dominates.
+_LEFT_OVER = 0.25
+_MOST_PAIRS = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +34,8 @@ class Capital:
     #: The law with parameter risk, and the law at the posterior mean.
     law: LossLaw
     central_law: PortfolioLoss
+    #: The Solvency II figures for the same book, as `mz.standard_formula` gives them.
+    standard_formula: pd.Series
 
     @property
     def with_parameter_risk(self) -> float:
@@ -32,15 +45,22 @@ class Capital:
     def without_parameter_risk(self) -> float:
         return self.central_law.quantile(self.p)
 
+    @property
+    def standard_error(self) -> float:
+        """The Monte Carlo standard error of `with_parameter_risk`."""
+        return self.law.standard_error(self.p)
+
     def __repr__(self) -> str:
         return (
-            f"<Capital at {100 * self.p:.10g}%: {self.with_parameter_risk:,.8g} with parameter risk, "
-            f"{self.without_parameter_risk:,.8g} without; best estimate {self.best_estimate:,.10g}>"
+            f"<Capital at {100 * self.p:.10g}%: {self.with_parameter_risk:,.8g} with parameter risk "
+            f"(standard error {self.standard_error:,.4g}), {self.without_parameter_risk:,.8g} without "
+            f"({self.central_law.standard_error(self.p):,.4g}); "
+            f"standard formula {self.standard_formula['total']:,.8g}; best estimate {self.best_estimate:,.10g}>"
         )
 
 
 def capital_requirement(
-    fit: Fit,
+    fit: Basis,
     policies: Source,
     *,
     interest: Interest,
@@ -53,46 +73,54 @@ def capital_requirement(
 ) -> Capital:
     """The capital that covers one year's mortality and longevity risk with probability `p`.
 
-    The loss is the year's benefits plus the survivors' reserves, discounted, less today's best estimate. With
-    parameter risk, the reserves follow each draw's parameters and its trend in that year. The book may mix
-    insurances and annuities. Other arguments are those of `best_estimate` and `portfolio_loss`.
+    The loss is the year's benefits less its premiums, plus the survivors' reserves, discounted, less today's best
+    estimate. With parameter risk, the reserves follow each draw's parameters and its shocks in that year, and later
+    shocks are averaged out. The result also holds the Monte Carlo error and the standard formula's figures.
+    Other arguments are those of `best_estimate` and `portfolio_loss`.
     """
     p = one_level(p)
     unit, discount = None if unit is None else read_unit(unit), Discount(interest)
-    outlook = Outlook(fit, policies, year, draws, seed)
-    contracts = Contracts(outlook, discount, closure)
-    values = contracts.value()
-    stakes = Stakes(
-        outlook.book,
-        contracts.of_policy,
-        contracts.life,
-        contracts.on_death,
-        values.on_survival,
-        outlook.deaths(),
-        centred=True,
-    )
-    central = stakes.central(unit)
+    outlook = Outlook(fit, policies, year, draws, seed, closure or "")
+    outlook.require_one_year_view()
+    book, table = Policies.of(outlook, discount), MeanTable.of(outlook)
+    values, stakes = book.values(table, check_curve=True), Stakes.of(book, table)
+    losses = Losses(outlook.book, stakes, outlook.deaths(), centred=True)
+    central = losses.central(unit)
+    losses.require_affordable(central)
     outlook.warn_if_point_estimate()
-    reserves = _known_after_a_year(values.on_survival, contracts.value(pinned=True))
-    law = replace(stakes, on_survival=reserves).mixture(central)
-    return Capital(float(contracts.by_policy(values.mean).sum()), p, law, central)
+    law = losses.mixture(central, _known_after_a_year(outlook, stakes, central.var()))
+    return Capital(float(values.sum()), p, law, central, charges(book, table, values))
 
 
-def _known_after_a_year(reserves: np.ndarray, pinned: Values) -> np.ndarray:
-    """Take out of each path's reserves the trend's shocks after the first year, which nobody has yet seen.
+def _known_after_a_year(outlook: Outlook, stakes: Stakes, chance_variance: float) -> np.ndarray:
+    """How each draw moves the reserves, on average over the years after its first.
 
-    `pinned` has the same shocks under fixed parameters. The part of its reserves that its first year does not
-    explain is those later shocks alone, and serves as a control variate.
+    The first block of draws shows how many pairs of such futures are needed.
     """
-    draws = len(reserves)
-    directions, sizes, _ = np.linalg.svd(pinned.seen - pinned.seen.mean(axis=0), full_matrices=False)
-    shown = directions[:, sizes > max(1e-4 * sizes[0], 1e-8)][:, : max(draws // 10, 1)]
-    unseen = pinned.on_survival - pinned.on_survival.mean(axis=0)
-    unseen -= shown @ (shown.T @ unseen)
-    power = np.einsum("dc,dc->c", unseen, unseen)
-    # A model whose trend has no shocks leaves only rounding error here.
-    random = power > draws * (1e-10 * pinned.on_survival[0]) ** 2
-    unseen *= np.einsum("dc,dc->c", unseen, reserves - reserves.mean(axis=0)) / np.where(
-        random, power, np.inf
+
+    def futures(start: int) -> Iterator[np.ndarray]:
+        for paths in outlook.other_later_years(start):
+            with quietly():  # the mean table has said the same
+                moves = [stakes.moved(outlook.cohorts.hazards(path, outlook.closure)) for path in paths]
+            yield np.mean(moves, axis=0)
+
+    allowed, first = _LEFT_OVER / np.sqrt(outlook.draws), futures(0)
+    pairs = list(islice(first, 2))
+    totals = np.array(pairs)[..., 0]
+    noise = totals.var(axis=0, ddof=1).mean()
+    # The share of the loss's variance that one pair would add.
+    share = noise / (
+        max(totals.mean(axis=0).var() - noise / 2, noise / totals.shape[1]) + chance_variance + 1e-300
     )
-    return reserves - unseen
+    needed = int(np.clip(np.ceil(share / allowed), 1, _MOST_PAIRS))
+    if share / needed > 4 * allowed:
+        warn(
+            f"Shocks after the first year average out slowly in this model, so the capital is about "
+            f"{np.sqrt(1 + share / needed) - 1:.0%} too high."
+        )
+    blocks = [[*pairs, *islice(first, max(needed - 2, 0))]]
+    means = [
+        np.mean(own, axis=0)
+        for own in chain(blocks, (list(islice(futures(at), needed)) for at in outlook.starts[1:]))
+    ]
+    return np.concatenate(means)

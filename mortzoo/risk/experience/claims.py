@@ -13,7 +13,7 @@ from mortzoo.models.portfolio.factors import FactorModel
 from mortzoo.models.portfolio.reference import future_table, mean_of_draws, rates_at
 from mortzoo.models.portfolio.relative import RelativeModel
 from mortzoo.risk.experience.credibility import generator, portfolio_factors, whole_ages
-from mortzoo.risk.measures import SampledLaw
+from mortzoo.risk.measures import SampledLaw, equal_batches
 
 _MAX_SCENARIOS = 10_000_000
 
@@ -25,7 +25,8 @@ class Claims(SampledLaw):
     """
 
     def __init__(self, totals: np.ndarray, split: pd.Series, by_age: xr.Dataset) -> None:
-        super().__init__(totals, np.ones(totals.size), float(by_age["mean"].sum()), split.sum())
+        mean = float(by_age["mean"].sum())
+        super().__init__(totals.ravel(), np.ones(totals.size), mean, split.sum(), equal_batches(totals.T))
         self.variance_split, self.by_age = split, by_age
 
 
@@ -89,7 +90,7 @@ def predict_claims(
     for _ in range(-(-scenarios // len(rates))):
         counts = model.likelihoods[model.likelihood].simulate(rng, rates, lives, *dispersion)
         totals.append(_total_amounts(counts, size, spread, rng))
-    return Claims(np.concatenate(totals), split, by_age.reindex(age=ages, fill_value=0.0))
+    return Claims(np.array(totals), split, by_age.reindex(age=ages, fill_value=0.0))
 
 
 def _rate_moments(

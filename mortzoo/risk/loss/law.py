@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,10 @@ from mortzoo._errors import InputError
 from mortzoo.data.grid import as_floats
 from mortzoo.risk.loss.book import split
 from mortzoo.risk.loss.lattice import MOST_POINTS, lattice_moments
-from mortzoo.risk.measures import DiscreteLaw, require_levels
+from mortzoo.risk.measures import BATCHES, Batch, DiscreteLaw, require_levels
+
+#: A batch of a mixture is kept on at most this many points.
+_BATCH_POINTS = 2048
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +27,10 @@ class LossLaw(DiscreteLaw):
     origin: float
     #: An upper bound on the probability that lies beyond the end of ``pmf``.
     omitted_mass: float
+    #: For a mixture, the laws of runs of its parts, in units from the origin.
+    _batches: Sequence[Batch] = field(default=(), kw_only=True)
+    #: Whether the loss is counted from the mean of those same parts.
+    _centred: bool = field(default=False, kw_only=True)
     # In a thinner tail, rounding error and the lattice's end would decide the answer.
     _LEAST_TAIL, _scalar = 1e-12, float
 
@@ -59,6 +66,12 @@ class LossLaw(DiscreteLaw):
     def _loss(self, point: np.ndarray) -> np.ndarray:
         return self.origin + self.unit * point
 
+    def _in_batches(self) -> Sequence[Batch]:
+        return [(self._loss(points), mass) for points, mass in self._batches]
+
+    def _shifts(self, batches: Sequence[Batch]) -> np.ndarray:
+        return np.array([-self._centred * (points @ mass) for points, mass in batches])
+
 
 def levels(p: ArrayLike) -> np.ndarray:
     return require_levels(p, LossLaw._LEAST_TAIL)
@@ -81,6 +94,7 @@ def loss_mixture(laws: Iterable[LossLaw], shifts: ArrayLike | None = None) -> Lo
         raise InputError("loss_mixture needs a list or a generator of loss distributions.")
     offsets = itertools.repeat(0.0) if shifts is None else iter(_read_shifts(shifts))
     total, first, count, omitted, unit = np.zeros(0), 0, 0, 0.0, math.nan
+    runs = _Runs()
     for count, law in enumerate(laws, 1):
         if not isinstance(law, LossLaw):
             raise InputError(f"loss_mixture needs loss distributions, not {type(law).__name__}.")
@@ -101,11 +115,37 @@ def loss_mixture(laws: Iterable[LossLaw], shifts: ArrayLike | None = None) -> Lo
         if fraction:
             total[start + 1 : start + 1 + len(law.pmf)] += fraction * law.pmf
         omitted += law.omitted_mass
+        runs.note(total, first, count)
     if not count:
         raise InputError("loss_mixture needs at least one loss distribution.")
     if shifts is not None and next(offsets, None) is not None:
         raise InputError(f"shifts has more entries than the {count} laws.")
-    return LossLaw(total / count, unit, first * unit, omitted / count)
+    batches = [(points - first, mass / mass.sum()) for points, mass in runs.batches]
+    return LossLaw(total / count, unit, first * unit, omitted / count, _batches=batches)
+
+
+class _Runs:
+    """Equally long runs of a mixture's laws. Their number is not known ahead, so runs merge in pairs as it grows."""
+
+    def __init__(self) -> None:
+        self.batches: list[Batch] = []
+        self._length, self._before, self._first = 1, np.zeros(0), 0
+
+    def note(self, total: np.ndarray, first: int, count: int) -> None:
+        if count % self._length:
+            return
+        added, start = total.copy(), max(self._first - first, 0)
+        added[start : start + len(self._before)] -= self._before
+        self._before, self._first = total.copy(), first
+        low, high = np.flatnonzero(added > 1e-13 * added.max())[[0, -1]]
+        starts = np.arange(0, high + 1 - low, -((low - high - 1) // _BATCH_POINTS))
+        kept = added[low : high + 1]
+        mass, moment = (np.add.reduceat(own, starts) for own in (kept, kept * np.arange(len(kept))))
+        self.batches.append((first + low + moment[mass > 0] / mass[mass > 0], mass[mass > 0]))
+        if len(self.batches) == 2 * BATCHES:
+            pairs = zip(self.batches[::2], self.batches[1::2], strict=True)
+            self.batches = [(np.append(a[0], b[0]), np.append(a[1], b[1])) for a, b in pairs]
+            self._length *= 2
 
 
 def _read_shifts(shifts: ArrayLike) -> list[float]:
