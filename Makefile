@@ -1,6 +1,6 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-BENCHMARKS := lee_carter gradient scaling zoo any_graph small_populations many_groups gaussian_process gibbs arg classical loss reading
+BENCHMARKS := lee_carter gradient scaling zoo any_graph small_populations many_groups gaussian_process gibbs arg classical loss books reading
 
 .PHONY: demo test lint reproduce calibrate backtest convergence bench notebooks
 

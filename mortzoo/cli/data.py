@@ -3,11 +3,12 @@
 import io
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from mortzoo.cli import source
+from mortzoo.cli.output import tell
 
 
 def data(
@@ -35,6 +36,17 @@ def data(
     from mortzoo.data.export import csv_text, tidy_frame  # pandas and xarray would slow down --help
 
     selection = source.read_any(**given)
+    if _loses_its_q(selection):
+        tell(
+            "These are −log(1 − q) for each year of age. For life tables that give the same q, use the file itself."
+        )
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # the locale's encoding may not hold every label
     sys.stdout.write(csv_text(tidy_frame(selection)))
+
+
+def _loses_its_q(table: Any) -> bool:
+    """Whether a table of q has infants, groups or a closing age, which plain rates would treat otherwise."""
+    if "closing_age" not in table.coords:
+        return False
+    return bool(table.age[0] == 0 or (table.age_width != 1).any() or (table.closing_age < float("inf")).any())

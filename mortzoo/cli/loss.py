@@ -21,7 +21,7 @@ def loss(
         Path,
         typer.Argument(
             metavar="POLICIES",
-            help="A table of age, sex and amount; optionally product, term, deferred, count and group.",
+            help="A table of age or date of birth, sex and amount; optionally product, term and more.",
         ),
     ],
     year: Annotated[int | None, typer.Option(help="By default, the first year after the data.")] = None,
@@ -38,7 +38,7 @@ def loss(
         bool,
         typer.Option(
             "--capital",
-            help="Give the best estimate and the one-year capital, with and without parameter risk.",
+            help="Give the best estimate, the one-year capital and Solvency II's standard formula.",
         ),
     ] = False,
     interest: Annotated[
@@ -52,7 +52,7 @@ def loss(
     ] = False,
     given: Annotated[list[str] | None, takes("FACTOR=VALUE", "Fix a cause's factor: cancer=0.75.")] = None,
     product: Annotated[
-        str, takes("insurance|annuity", "What the policies are, if no column says.")
+        str, takes("NAME", "What the policies are, if no column says: insurance, annuity, endowment.")
     ] = "insurance",
     closure: Annotated[
         str, takes("kannisto|constant", "For --capital: rates past the last age.")
@@ -61,10 +61,12 @@ def loss(
     seed: Annotated[int | None, typer.Option(help="By default, the fit's own.")] = None,
     plot: Annotated[Path | None, takes("FILE", "Draw the loss distribution here.")] = None,
     columns: Annotated[list[str] | None, takes("NAME=HEADER", "Which column is which: amount=Cover.")] = None,
+    ignore: Annotated[list[str] | None, takes("HEADER", "A column to leave out; may be repeated.")] = None,
     codes: Annotated[
         list[str] | None, takes("CODE=MEANING", "Codes for sex or product: 1=male,2=female,A=annuity.")
     ] = None,
     decimal: source.Decimal = None,
+    date_order: source.DateOrder = None,
     encoding: source.Encoding = None,
     sheet: source.Sheet = None,
 ) -> None:
@@ -91,7 +93,9 @@ def loss(
         product=product,
         columns=source.pairs("--columns", columns),
         codes=source.pairs("--codes", codes),
+        ignore=ignore or (),
         decimal=decimal,
+        date_order=date_order,
         encoding=encoding,
         sheet=sheet,
     )
@@ -111,6 +115,8 @@ def loss(
         laws: list[Any] = [result.central_law, result.law]
         first["best estimate"] = [result.best_estimate] * 2
         first["capital 99.5%"] = [result.without_parameter_risk, result.with_parameter_risk]
+        first["standard error of capital 99.5%"] = [law.standard_error(result.p) for law in laws]
+        first |= {f"standard formula {name}": [size] * 2 for name, size in result.standard_formula.items()}
     else:
         laws = payment_laws(fit, book, year, unit, parameter_risk, draws, seed)
     if scenario:
@@ -137,7 +143,9 @@ def _number(option: str, text: str) -> float:
 
 
 def _describe(book: "pd.DataFrame") -> str:
-    kinds = book["product"].map({"insurance": "insurances", "annuity": "annuities"})
+    kinds = book["product"].map(
+        lambda name: "annuities" if name == "annuity" else name.replace("_", " ") + "s"
+    )
     kinds += (book["term"] == float("inf")).map({True: " for life", False: " with a term"})
     return ", ".join(f"{count:,.10g} {kind}" for kind, count in book["count"].groupby(kinds).sum().items())
 
@@ -146,8 +154,13 @@ def _figures(first: dict[str, list[float]], laws: list[Any], levels: list[float]
     import pandas as pd
 
     rows = first | {"mean": [law.mean() for law in laws], "sd": [law.std() for law in laws]}
+    errors = {}
     for name, measure in (("VaR", "quantile"), ("expected shortfall", "expected_shortfall")):
         rows |= {f"{name} {100 * p:.10g}%": [getattr(law, measure)(p) for law in laws] for p in levels}
-    rows |= {"mass left out": [law.omitted_mass for law in laws], "unit": [law.unit for law in laws]}
+        errors |= {
+            f"standard error of {name} {100 * p:.10g}%": [law.standard_error(p, measure) for law in laws]
+            for p in levels
+        }
+    rows |= {"mass left out": [law.omitted_mass for law in laws], "unit": [law.unit for law in laws]} | errors
     names = ["without_parameter_risk", "with_parameter_risk"][: len(laws)]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="figure"), names)

@@ -160,10 +160,14 @@ class _Columns:
         found: dict[str, Any] = {}
         if age in self:
             found[age] = self.years(
-                age, np.nan if prefix or birth in self else None, "is not an age, in whole years or with a fraction."
+                age,
+                np.nan if prefix or birth in self else None,
+                "is not an age, in whole years or with a fraction.",
             )
         if birth in self:
-            [found[birth]] = dates(self.table, [self[birth]])
+            # The two lives' dates share one order of day and month.
+            both = [name for name in ("birth", "second_birth") if name in self]
+            found[birth] = dates(self.table, [self[name] for name in both])[both.index(birth)]
             unknown = np.isnat(found[birth]) & np.isnan(found.get(age, np.nan))
             self.refuse(
                 birth, unknown & (not prefix), "is not a date of birth, and every policy needs an age."

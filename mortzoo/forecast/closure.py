@@ -48,7 +48,8 @@ def first_needed(age: np.ndarray, width: np.ndarray, closure: str) -> int:
     """The position of the youngest group that filling and closing read."""
     old, fitted = int(np.searchsorted(age, OLD_AGE)), closure == "kannisto" and np.isfinite(width[-1])
     if can_split_open(age, width, closure):
-        return min(old, int(_oldest(age[:-1], width[:-1]).argmax()))
+        # One more, since a wide group is itself split along the slope between its neighbours.
+        return min(old, max(int(_oldest(age[:-1], width[:-1]).argmax()) - 1, 0))
     return min(old, int(kannisto_window(age, width).argmax())) if fitted else old
 
 

@@ -44,6 +44,8 @@ def test_the_figures_are_those_of_python(run, small_fit, tmp_path):
                 "expected shortfall 90%": law.expected_shortfall(0.9),
                 "mass left out": law.omitted_mass,
                 "unit": 500,
+                "standard error of VaR 90%": law.standard_error(0.9),
+                "standard error of expected shortfall 90%": law.standard_error(0.9, "expected_shortfall"),
             },
             abs=0,
             rel=1e-7,
@@ -60,6 +62,8 @@ def test_capital(run, small_fit):
         [capital.without_parameter_risk, capital.with_parameter_risk]
     )
     assert list(table.loc["best estimate"]) == pytest.approx([capital.best_estimate] * 2)
+    assert table.loc["standard error of capital 99.5%"].iloc[1] == pytest.approx(capital.standard_error)
+    assert table.loc["standard formula total"].iloc[0] == pytest.approx(capital.standard_formula["total"])
     assert list(table.loc["mean"]) == [0, 0]
 
 
@@ -74,6 +78,8 @@ def test_contributions_add_up(run):
     [
         ("--capital", BOOK, "needs --interest"),
         ("--capital --interest 3%", BOOK, "takes numbers"),
+        ("", BOOK.replace("count", "loading"), "--ignore loading"),
+        ("--ignore Loading", BOOK, "no column 'Loading'"),
         ("--level 99.5", BOOK, "like 0.995"),
         ("--contributions --parameter-risk", BOOK, "does not go with --parameter-risk"),
         ("--given cancer=0.75", BOOK, "Unknown factor 'cancer'"),

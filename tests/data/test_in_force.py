@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mortzoo import InputError
+from mortzoo import InputError, MortzooWarning
 from mortzoo.data.in_force import read_policies
 
 
@@ -12,7 +12,8 @@ def test_a_spreadsheet_export_with_a_title_and_a_total(save):
         "a;40;M;1.000,5;Term;20;Retail\nb;70;F;12;Pension;;retail\nc;50;F;3;Whole life;life;Staff\n"
         "Total;;;1.015,5;;;\n"
     )
-    book = read_policies(path)
+    with pytest.warns(MortzooWarning, match="no valuation uses 'Policy'"):
+        book = read_policies(path)
     assert book.to_dict("list") == {
         "age": [40, 70, 50],
         "sex": ["male", "female", "female"],
@@ -49,7 +50,8 @@ def test_a_last_policy_of_either_sex_is_not_a_total(save):
 @pytest.mark.parametrize(
     ("row", "problem"),
     [
-        ("40.5,m,1,5,term", "whole years"),
+        ("40,m,1,,term", "needs its term"),
+        ("40,m,1,,endowment", "needs its term"),
         (",m,1,5,term", "whole years"),
         ("400,m,1,5,term", "over 150"),
         ("40,x,1,5,term", "not a sex"),
@@ -58,7 +60,7 @@ def test_a_last_policy_of_either_sex_is_not_a_total(save):
         ("40,m,lots,5,term", "not a number"),
         ("40,m,1,0,term", "not a term"),
         ("40,m,1,NA,term", "not a term"),
-        ("40,m,1,5,endowment", "not a product"),
+        ("40,m,1,5,bond", "not a product"),
     ],
 )
 def test_an_error_names_the_row(save, row, problem):
@@ -69,3 +71,102 @@ def test_an_error_names_the_row(save, row, problem):
 def test_a_missing_column_is_named(save):
     with pytest.raises(InputError, match=r"no amount column.*--columns amount=HEADER"):
         read_policies(save("age,sex,premium\n30,f,1\n"))
+
+
+def with_column(header, cells, **others):
+    return pd.DataFrame({"age": 65, "amount": 1000, "product": "annuity", **others, header: cells})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("header", "cell", "expected"),
+    [
+        ("policy term", 5, {"term": 5}),
+        ("Term (months)", 30, {"term": 2.5}),
+        ("term_in_weeks", 26, {"term": 0.5}),
+        ("TERMMONTHS", 24, {"term": 2}),
+        ("months deferred", 18, {"deferred": 1.5}),
+        ("deferred period", 10, {"deferred": 10}),
+        ("Guarantee period (mths)", 60, {"guarantee": 5}),
+        ("escalation", "-1%", {"growth": -0.01}),
+        ("Indexation % p.a.", 3, {"growth": 0.03}),
+        ("growth (%)", "3%", {"growth": 0.03}),
+        ("Payment frequency", "Half-yearly", {"frequency": 2}),
+        ("timing", "In advance", {"timing": "advance"}),
+    ],
+)
+def test_headers_and_their_units(header, cell, expected):
+    book = read_policies(with_column(header, [cell]))
+    assert book.iloc[0][list(expected)].to_dict() == pytest.approx(expected)
+    pd.testing.assert_frame_equal(read_policies(book), book)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_pension_fund_export(save):
+    path = save(
+        "Member;DOB;Monthly pension (EUR);Spouse DOB;Spouse sex;Spouse pension %;Joint;Deferred;Premium per quarter\n"
+        "a;31/03/1960;100;01/02/1962;F;60;;;\nb;02/01/1970;50,5;;;;;10;25\nc;02/01/1950;7;03/03/1950;M;;yes;;\n"
+    )
+    book = read_policies(path, product="annuity", ignore="member")
+    assert book.birth.dt.month.tolist() == [3, 1, 1]
+    assert (book.amount.tolist(), book.frequency.tolist()) == ([1200, 606, 84], [12] * 3)
+    assert (book.premium.tolist(), book.premium_frequency.tolist()) == ([0, 100, 0], [4] * 3)
+    assert (book.survivor.fillna(-1).tolist(), book.joint.tolist()) == ([0.6, -1, -1], [False, False, True])
+    pd.testing.assert_frame_equal(read_policies(book), book)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Laufzeit", [5, 10]),
+        ("x1", [0.03, 0]),
+        ("loading", [1500, 2000]),
+        ("basis", ["RPI", "fixed"]),
+        ("mode", ["monthly", "annual"]),
+        ("status", ["active", "lapsed"]),
+        ("ccy", ["EUR", "USD"]),
+        ("maturity date", ["2040-01-01", "2045-01-01"]),
+        ("benefit", [5, 5]),
+    ],
+)
+def test_a_column_that_may_change_the_value_is_refused_until_it_is_dropped(header, cells):
+    with pytest.raises(InputError, match=f"'{header}' is not understood.*--ignore"):
+        read_policies(with_column(header, cells))
+    assert read_policies(with_column(header, cells), ignore=[header]).amount.tolist() == [1000, 1000]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Policy No", [1, 2]),
+        ("index", [0, 1]),
+        ("postcode", [1011, 9712]),
+        ("spouse name", ["Ada", "Bo"]),
+        ("status", ["active", "active"]),
+        ("loading", [0, 0]),
+        ("issue date", ["2010-01-01", "2015-01-01"]),
+    ],
+)
+def test_any_other_column_is_named(header, cells):
+    with pytest.warns(MortzooWarning, match=f"no valuation uses '{header}'"):
+        read_policies(with_column(header, cells))
+
+
+@pytest.mark.parametrize(
+    ("columns", "problem"),
+    [
+        ({"growth": 3}, "Write 3% as 0.03"),
+        ({"survivor": 50, "second_age": 60}, "Write 50% as 0.5"),
+        ({"survivor": 0.5}, "needs a second life"),
+        ({"second_age": 60}, "nothing says what it gets"),
+        ({"guarantee": 5, "product": "insurance"}, "only an annuity"),
+        ({"guarantee": 15, "term": 10}, "longer than the term"),
+        ({"premium": 100}, "annuity that is being paid"),
+        ({"frequency": 7}, "not a frequency"),
+        ({"product": "deferred annuity"}, "needs its deferred"),
+        ({"policy term": 20, "issue date": "2010-01-01"}, "may be the whole one"),
+    ],
+)
+def test_contracts_that_do_not_add_up(columns, problem):
+    with pytest.raises(InputError, match=problem):
+        read_policies(with_column("count", [1], **columns))

@@ -278,3 +278,41 @@ def test_li_lee_is_fitted_on_a_grid_large_enough_for_a_kernel_to_each_group():
     mean, deaths = xr.broadcast(fit.rates.squeeze(drop=True) * both.exposure, both.deaths)
     exact = deaths * np.log(mean) - mean - special.gammaln(deaths + 1)
     assert fit.loglik == pytest.approx(float(exact.sum()))
+
+
+@pytest.mark.filterwarnings("error::mortzoo.ConvergenceWarning")
+def test_li_lee_climbs_past_loadings_that_sum_to_zero_and_says_when_groups_drift_apart():
+    """The sexes part at the young ages and meet at the old ones, so the own loadings sum to about zero."""
+    nation = mz.simulate(population=5e6, ages=range(70, 78), years=range(1995, 2015), dispersion=0)
+    gap = (
+        0.002
+        * (nation.age - 73.5)
+        * (nation.year - 2004.5)
+        * xr.DataArray([1, -1], {"sex": ["female", "male"]})
+    )
+    truth = nation.rate * np.exp(gap)
+    deaths = truth.copy(data=np.random.default_rng(1).poisson(truth * nation.exposure).astype(float))
+    both = xr.Dataset({"deaths": deaths, "exposure": nation.exposure.broadcast_like(deaths)})
+    with pytest.warns(mz.MortzooWarning, match="hardly revert.*drift apart"):
+        fit = mle(mz.LiLee(likelihood="poisson"), both)
+    assert float(np.log(fit.rates / truth).std()) < 0.02
+    assert (fit.posterior.own_beta.sum("age") > 0).all()
+
+
+@pytest.mark.reproduce
+@pytest.mark.filterwarnings("error::mortzoo.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("country", "likelihood"), [("NLD", "poisson"), ("NLD", "negbin"), ("BEL", "poisson")]
+)
+def test_li_lee_on_both_sexes_of_a_nation(shared_data, country, likelihood):
+    data = mz.read(*(shared_data / f"raw/hmd/{country}.{kind}_1x1.txt" for kind in ("Deaths", "Exposures")))
+    data = data.sel(sex=["female", "male"], age=slice(60, 89), year=slice(1970, 2019))
+    with pytest.warns(mz.MortzooWarning, match="drift apart"):
+        fit = mle(mz.LiLee(likelihood=likelihood), data)
+    assert float(np.log(fit.rates * data.exposure / data.deaths).std()) < 0.05
+    coherent = mle(mz.LiLee(likelihood=likelihood, priors={"own_rho": 0.95}), data)
+    assert "drift apart" not in str(coherent.diagnostics)
+    ratio = (
+        np.log(mz.forecast(coherent, 200).rate.sel(age=75)).diff("sex").std(("chain", "draw")).values.ravel()
+    )
+    assert ratio[-1] < 1.15 * ratio[60]

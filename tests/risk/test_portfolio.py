@@ -75,12 +75,11 @@ def test_causes_follow_their_factors(cause_fit, by_cause, factors):
     model = mz.CauseOfDeath(idiosyncratic="other", factors=factors)
     fit = cause_fit if model == cause_fit.model else mz.fit(model, by_cause, method="mle", progress=False)
     book = pd.DataFrame(
-        {"age": [85, 97, 90], "sex": ["f", "m", "m"], "amount": [3, 1, 2], "count": 500, "group": list("abb")}
+        {"age": [72, 72, 72], "sex": ["f", "m", "m"], "amount": [3, 1, 2], "count": 500, "group": list("abb")}
     )
-    future = (
-        mz.forecast(fit, 2, paths=1).isel(chain=0, draw=0, year=1).sel(age=85, sex=["female", "male", "male"])
-    )
-    rate, weight = -500 * np.expm1(-future.rate.values), future.weight.values
+    future = mz.forecast(fit, 2, paths=1).isel(chain=0, draw=0, year=1).sel(sex=["female", "male", "male"])
+    rate = 500 * mz.insurance_value(future.rate, 72, "period", interest=0, term=1).values
+    weight = future.weight.sel(age=70).values
     merge = np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]] if factors == "by_cause" else [[0, 1], [0, 1], [1, 0]])
     variances = future.risk_variance.values[: merge.shape[1] - 1]
     exact = mz.loss_distribution(rate, book.amount, weight @ merge, variances)
@@ -106,7 +105,7 @@ def test_best_estimates_are_the_mean_annuity_and_insurance_values(small_fit, cau
         {
             "age": ages,
             "sex": list("mmfmfm") if grouped else "m",
-            "product": ["annuity", "term", "annuity", "annuity", "term", "term"],
+            "product": ["annuity", "term", "annuity", "annuity", "whole life", "term"],
             "term": [None, 4, 30, None, None, 1],
             "deferred": [0, 2, 1, 0, 0, 0],
             "amount": 10,
@@ -122,13 +121,15 @@ def test_best_estimates_are_the_mean_annuity_and_insurance_values(small_fit, cau
         assert found == pytest.approx(30 * float(each.mean()), rel=1e-9)
 
 
-def test_an_open_group_has_the_geometric_annuity_and_a_short_curve_warns(cause_fit):
+def test_a_constant_force_in_an_open_group_gives_the_geometric_annuity_and_a_short_curve_warns(cause_fit):
     book = pd.DataFrame({"age": [99], "sex": ["m"], "amount": [1], "product": ["annuity"]})
     step = np.exp(-mz.forecast(cause_fit, 1, paths=1).rate.sel(age=85, sex="male").item()) / 1.03
-    with pytest.warns(mz.MortzooWarning, match="curve ends at 2 years"):
-        assert best_estimate(cause_fit, book, interest=[0.03, 0.03], draws=2)[0] == pytest.approx(
-            step / (1 - step)
-        )
+    with (
+        pytest.warns(mz.MortzooWarning, match="curve ends at 2 years"),
+        pytest.warns(mz.MortzooWarning, match="far out"),
+    ):
+        found = best_estimate(cause_fit, book, interest=[0.03, 0.03], draws=2, closure="constant")
+    assert found[0] == pytest.approx(step / (1 - step))
 
 
 def test_one_year_cover_needs_the_poisson_quantile_less_its_mean(small_poisson_fit):
