@@ -97,7 +97,7 @@ def figures(fit):
 def test_plausible_figures_or_the_true_reason(name, dynamics, likelihood, method, tmp_path):
     model = zoo()[name](likelihood=likelihood, **({"dynamics": dynamics} if dynamics else {}))
     data, reference = data_for(model)
-    short = {"draws": 50, "chains": 2, "cores": 1, "tune": 150} if method in ("nuts", "pymc", "gibbs") else {}
+    short = {"draws": 50, "chains": 2, "cores": 1} if method in ("nuts", "pymc", "gibbs") else {}
     try:
         fit = mz.fit(model, data, reference=reference, method=method, seed=1, progress=False, **short)
     except mz.InputError as error:

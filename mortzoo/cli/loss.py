@@ -154,7 +154,7 @@ def _figures(first: dict[str, list[float]], laws: list[Any], levels: list[float]
     import pandas as pd
 
     rows = first | {"mean": [law.mean() for law in laws], "sd": [law.std() for law in laws]}
-    errors = {}
+    errors: dict[str, list[float]] = {}
     for name, measure in (("VaR", "quantile"), ("expected shortfall", "expected_shortfall")):
         rows |= {f"{name} {100 * p:.10g}%": [getattr(law, measure)(p) for law in laws] for p in levels}
         errors |= {

@@ -42,7 +42,12 @@ def account_for(table: Table, spare: Sequence[int]) -> None:
     """Refuse the first of these columns that looks as if it changes a value, or else name them all."""
     for at in spare:
         column, header = table.rows.iloc[:, at], str(table.rows.columns[at])
-        if reason := _why_it_matters(table, column, table.meanings[at].name):
+        meaning = table.meanings[at].name
+        if (
+            meaning and table.position(meaning) == at
+        ):  # such as the premiums' frequency, in a book without premiums
+            continue
+        if reason := _why_it_matters(table, column, meaning):
             raise InputError(
                 f"{table.name}: the column {shorten(column.name)} is not understood, and {reason}. Say what it is, as "
                 f"in {how('columns', {'NAME': header})}, or leave it out with {how('ignore', header)}."
@@ -59,9 +64,7 @@ def _why_it_matters(table: Table, column: pd.Series, meaning: str | None) -> str
     # A column of many different entries is known by some of them.
     cells = [text for text in map(plain, distinct[:: 1 + len(distinct) // 5000]) if text not in _NOTHING]
     words = header_words(column.name) or ["row"]
-    if not cells:
-        return None
-    if meaning in ("group", "population"):
+    if not cells or meaning in ("group", "population"):
         return None
     if meaning:
         return f"could be the {meaning} as well as another column"

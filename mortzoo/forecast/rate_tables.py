@@ -55,7 +55,9 @@ def join_rates(past: xr.DataArray | xr.Dataset, future: xr.DataArray | xr.Datase
     pieces = [piece.reset_coords(drop=True) for piece in (before, after)]
     pieces[0] = pieces[0].broadcast_like(pieces[1], exclude=["year"]).transpose(*after.dims)
     joined = xr.concat(pieces, "year", join="exact").assign_coords(others)
-    if "exposure" in before.coords:  # life tables weigh the observed years by it
+    if (
+        "exposure" in before.coords and "year" in before["exposure"].dims
+    ):  # life tables weigh the observed years by it
         joined = joined.assign_coords(
             exposure=before["exposure"].reset_coords(drop=True).reindex(year=joined.year).variable
         )

@@ -77,7 +77,7 @@ class _Taped(np.random.Generator):
         super().__init__(rng.bit_generator)
         self.rng, self.tape, self.stream, self._spawned = rng, tape, stream, 0
 
-    def spawn(self, n_children: int) -> list[np.random.Generator]:
+    def spawn(self, n_children: int) -> list["_Taped"]:
         first, self._spawned = self._spawned, self._spawned + n_children
         children = enumerate(self.rng.spawn(n_children), first)
         return [_Taped(child, self.tape, (*self.stream, number)) for number, child in children]

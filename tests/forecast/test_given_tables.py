@@ -1,5 +1,7 @@
 """Tables are taken at their word: q comes back, q = 1 ends them, and crude rates are closed by their deaths."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,9 +17,7 @@ CLOSING = pd.DataFrame({"age": range(85, 101), "qx": [*np.arange(10, 40, 2) / 10
 
 
 def table_of(bounds, q):
-    labels = [
-        f"{low}-{high - 1}" if high > low + 1 else low for low, high in zip(bounds, bounds[1:], strict=False)
-    ]
+    labels = [f"{low}-{high - 1}" if high > low + 1 else low for low, high in pairwise(bounds)]
     return mz.read(pd.DataFrame({"age": labels, "qx": q}))
 
 

@@ -102,7 +102,7 @@ def nation_fit():
 @pytest.mark.parametrize("dynamics", ["random_walk", "student_t", "shocks", "arima(1,1,0)"])
 def test_each_kind_of_dynamics(dynamics):
     fit, rng = (
-        mz.fit(mz.LeeCarter(likelihood="poisson", dynamics=dynamics), NATION, **QUIET),
+        mz.fit(mz.LeeCarter(likelihood="poisson", dynamics=dynamics), NATION, draws=2500, **QUIET),
         np.random.default_rng(1),
     )
     assert_agrees(capital_of(fit), nested_losses(lee_carter(fit, dynamics, rng), rng))

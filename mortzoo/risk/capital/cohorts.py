@@ -149,8 +149,8 @@ def _positions(book: pd.DataFrame, prefix: str, rate: xr.DataArray, year: int | 
         if name in axes:
             positions[name] = index
     for name, columns in (("sex", ["sex", "second_sex"]), ("population", ["population"])):
-        labels = {label for column in columns if column in book for label in book[column].unique()}
-        if not prefix and name not in rate.coords and len(labels - {""}) > 1:
+        named = {label for column in columns if column in book for label in book[column].unique()}
+        if not prefix and name not in rate.coords and len(named - {""}) > 1:
             warn(f"The policies differ by {name} and the fit does not, so all get the same rates.")
     return pd.DataFrame(positions)
 

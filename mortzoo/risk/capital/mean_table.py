@@ -42,11 +42,14 @@ class MeanTable:
             years = years or _years(hazard, cohorts.years.max())
             for alive in survival_by_draw(hazard, years):
                 means = means + shares[:, done : done + alive.shape[1]] @ alive
-                products = products + alive[..., first].swapaxes(1, 2) @ alive[..., second] / outlook.draws
+                products = (
+                    products
+                    + alive.take(first, axis=2).swapaxes(1, 2) @ alive.take(second, axis=2) / outlook.draws
+                )
                 done += alive.shape[1]
         mean = np.bincount(batch) / outlook.draws @ means
         apart = mean[:, first, None] * mean[:, None, second]
-        together = np.divide(products, apart, out=np.ones_like(apart), where=apart > 1e-200)
+        together = np.divide(products, apart, out=np.ones(apart.shape), where=apart > 1e-200)
         whole = cls(_hazard_of(mean), (first, second), together)
         return replace(
             whole, batches=[replace(whole, hazard=_hazard_of(own)) for own in means.swapaxes(0, 1)]

@@ -99,7 +99,7 @@ class Losses:
         return 1 - np.divide(moves[:, 1:], self._at_risk, out=0 * moves[:, 1:], where=self._at_risk != 0)
 
     def _moments_by_batch(self) -> np.ndarray:
-        """The mean and the sd that the central law would have on each batch of draws, less its factors' spread."""
+        """The mean and the sd that the central law would have on each batch of draws, apart from its factors."""
         tables = self._stakes.table.batches
         chance = np.array([run.mean(axis=0) for run in in_batches(self._deaths.chance, len(tables))]).repeat(
             2, axis=1

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Stakes:
         for alive in survival_by_draw(hazard[min(1, len(hazard) - 1) :], years - 1):
             gain = np.divide(alive, usual, out=np.ones_like(alive), where=usual > 1e-200) - 1
             total = np.einsum("tdc,tc->d", gain, self.by_cohort[1:])
-            total += np.einsum("tdc,tdc->d", gain[..., first] @ pairs, gain[..., second])
+            total += np.einsum("tdc,tdc->d", gain.take(first, axis=2) @ pairs, gain.take(second, axis=2))
             groups = np.einsum("tdc,tcs->dcs", gain, self.by_group[1:].reshape(years, -1, 2))
             moves.append(np.column_stack([total, groups.reshape(len(total), -1)]))
         return np.concatenate(moves)
@@ -150,8 +150,8 @@ class _Year:
         """For each life's death alone, and for both: whose it is, its mean cost, and its chances and costs."""
         # The chance that a life which dies in the year is still alive on each date.
         lasting = []
-        for life, through in zip(self._lives, self._through, strict=True):
-            left, dying = self._table.alive(life, self._date) - through[:, None], 1 - through[:, None]
+        for lives, through in zip(self._lives, self._through, strict=True):
+            left, dying = self._table.alive(lives, self._date) - through[:, None], 1 - through[:, None]
             lasting.append(np.divide(left, dying, out=1 - self._date, where=dying > 1e-12))
         for life, alive in enumerate(lasting):
             weight = self._early[life] + self._early[2]
@@ -164,7 +164,7 @@ class _Year:
             yield life, mean, [(alone * share, cost) for share, cost in points]
         if len(lasting) > 1:
             parts = zip(self._early, [*lasting, lasting[0] * lasting[1]], strict=True)
-            cost = sum((weight * alive).sum(axis=1) for weight, alive in parts) - self.on_survival
+            cost: Any = sum((weight * alive).sum(axis=1) for weight, alive in parts) - self.on_survival
             yield 0, cost, [((1 - self._through[0]) * (1 - self._through[1]), cost)]
 
 
