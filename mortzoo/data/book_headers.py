@@ -30,9 +30,9 @@ _NAMES = COMMON | synonyms(
 )
 #: How many of each unit of time make a year.
 _UNITS = synonyms(
-    year="years yr yrs",
+    year="years yr yrs jahre jahren jaar jaren ans",
     quarter="quarters",
-    month="months mth mths monate mois maanden meses",
+    month="months mth mths monate monaten mois maanden meses",
     week="weeks wks",
     day="days",
 )

@@ -1,5 +1,6 @@
 """A book of policies in force: who is covered, for how much and for how long."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,8 +13,9 @@ from mortzoo.data import limits
 from mortzoo.data.book_headers import FREQUENCIES, HEADERS, JOINT, PRODUCTS, TIMINGS, in_a_year
 from mortzoo.data.formats.sources import Source, read_table
 from mortzoo.data.spare_columns import account_for
-from mortzoo.data.text import SEXES, Answers, Meaning, Table, each, how, key, listed
+from mortzoo.data.text import SEXES, Answers, Meaning, Table, each, how, key, listed, plain
 from mortzoo.data.text.dates import dates
+from mortzoo.data.text.headers import REMARK
 from mortzoo.data.text.numbers import looks_numeric, numbers
 
 FOR_LIFE = {"life", "wholelife", "forlife", "inf"}
@@ -127,6 +129,10 @@ class _Columns:
         """A length of time. `empty` is what an empty cell stands for, if it may be empty."""
         column = self[name]
         blank = each(column, lambda cell: cell == "" or (empty == np.inf and key(cell) in FOR_LIFE), bool)
+        if in_a_year(column.name) is None and re.search(r"[(\[]", REMARK.sub("", plain(column.name))):
+            warn(
+                f"{self.table.name}: the remark in the header {column.name!r} is no known unit, so it is read in years."
+            )
         values = numbers(self.table, [column.mask(blank, 0)])[0] / (in_a_year(column.name) or 1)
         self.refuse(name, np.isnan(values) | (blank & (empty is None)), problem)
         self.refuse(name, values > limits.OLDEST_AGE, f"is over {limits.OLDEST_AGE} years.")

@@ -67,7 +67,7 @@ def _why_it_matters(table: Table, column: pd.Series, meaning: str | None) -> str
     if not cells or meaning in ("group", "population"):
         return None
     if meaning:
-        return f"could be the {meaning} as well as another column"
+        return f"its header suggests the {meaning}"
     if any(map(_OF_ISSUE.fullmatch, words)) and _has_whole_term(table):
         return "with it the term may be the whole one, where the years left are needed"
     if len(_CURRENCIES.intersection(cells)) > 1:
@@ -75,7 +75,7 @@ def _why_it_matters(table: Table, column: pd.Series, meaning: str | None) -> str
     sizes = np.array([_size(cell) for cell in cells])
     numeric = np.isfinite(sizes).mean() > 0.5
     serial = (
-        numeric and len(distinct) == len(column) and not (sizes % 1).any() and np.ptp(sizes) == len(sizes) - 1
+        len(column) > 1 and len(distinct) == len(column) and np.array_equal(sizes, 1 + np.arange(len(sizes)))
     )
     if _OF_FILING.fullmatch(words[-1]) and (
         numeric or not any(map(_OF_VALUE.fullmatch, words)) or words[-1] == "name"
@@ -85,9 +85,7 @@ def _why_it_matters(table: Table, column: pd.Series, meaning: str | None) -> str
         return None
     if stated := next(filter(_TERMS.fullmatch, cells), None):
         return f"an entry such as {stated!r} looks as if it changes the value"
-    if any(map(_OF_VALUE.fullmatch, words)) or (
-        numeric and np.nanmedian(sizes) < _SMALL and not (serial and len(sizes) > 4 and sizes.min() == 1)
-    ):
+    if any(map(_OF_VALUE.fullmatch, words)) or (numeric and np.nanmedian(sizes) < _SMALL and not serial):
         return f"an entry such as {cells[0]!r} there looks as if it changes the value"
     return None
 

@@ -170,3 +170,12 @@ def test_any_other_column_is_named(header, cells):
 def test_contracts_that_do_not_add_up(columns, problem):
     with pytest.raises(InputError, match=problem):
         read_policies(with_column("count", [1], **columns))
+
+
+def test_a_unit_that_is_not_known_is_not_passed_over():
+    with pytest.warns(MortzooWarning, match="read in years"):
+        read_policies(with_column("Dauer (Semester)", [4]), columns={"term": "Dauer (Semester)"})
+    assert (
+        read_policies(with_column("Dauer in Monaten", [6]), columns={"term": "Dauer in Monaten"}).term[0]
+        == 0.5
+    )

@@ -167,6 +167,12 @@ def test_a_date_of_birth_is_the_exact_age_on_the_first_of_january(born, age):
         mz.best_estimate(MEN, book.assign(age=60), interest=0.03)
 
 
+def test_a_spouse_on_rates_of_one_sex_is_warned_of():
+    book = pd.DataFrame({"age": [65], "amount": 1, "product": "annuity", "spouse age": 62, "survivor": 0.5})
+    with pytest.warns(mz.MortzooWarning, match="second lives get the only rates there are, the male ones"):
+        mz.best_estimate(BOTH.sel(sex="male"), book, interest=0.03)
+
+
 def test_a_fraction_past_the_last_age_is_closed_like_any_other():
     table = MEN.sel(age=slice(99))
     whole = mz.annuity_value(table, 99, interest=0.03, timing="advance", deferred=0.5, frequency=2)[0]

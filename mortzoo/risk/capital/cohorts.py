@@ -137,6 +137,10 @@ def _positions(book: pd.DataFrame, prefix: str, rate: xr.DataArray, year: int | 
             raise InputError(
                 f"The fit has rates by {name} ({', '.join(labels)}), so policies need a {column}."
             )
+        if prefix and column not in book and name == "sex" and labels != ["total"]:
+            warn(
+                f"The policies have no second_sex, so second lives get the only rates there are, the {labels[0]} ones."
+            )
         if column in book and (name, labels) != ("sex", ["total"]):
             index = pd.Index(labels).get_indexer(pd.Index(book[column]))
             _refuse(

@@ -129,7 +129,7 @@ def best_estimate(
     `portfolio_loss`.
     """
     discount = Discount(interest)
-    outlook = Outlook(fit, policies, year, draws, seed, closure or "")
+    outlook = Outlook(fit, policies, year, draws, seed, closure)
     book, table = Policies.of(outlook, discount), MeanTable.of(outlook)
     values = pd.Series(book.values(table, check_curve=True), outlook.book.index, name="best_estimate")
     values.attrs["standard_error_of_sum"] = float(

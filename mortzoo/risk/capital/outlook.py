@@ -27,6 +27,8 @@ type Basis = Fit | xr.DataArray | xr.Dataset
 #: Draws forecast at once. A lifetime of rates by cause takes about 0.3 MB a draw.
 _BLOCK = 500
 MOST_DRAWS = 100_000
+#: In place of a closure, asks for the benefits of the first year alone.
+FOR_ONE_YEAR: Any = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +113,7 @@ class _Table:
 
 
 class Outlook:
-    """A book at the start of a year, and draws of the rates to follow it with.
-
-    Without a `closure`, only the benefits of that year count.
-    """
+    """A book at the start of a year, and draws of the rates to follow it with."""
 
     def __init__(
         self,
@@ -123,12 +122,12 @@ class Outlook:
         year: int | None,
         draws: int,
         seed: int | None,
-        closure: str | None = None,
+        closure: str = FOR_ONE_YEAR,
     ) -> None:
         if year is not None:
             require_count("year", year, least=0)
         require_count("draws", draws, least=2, most=MOST_DRAWS)
-        require_choice("closure", CLOSURES[0] if closure is None else closure, CLOSURES)
+        require_choice("closure", CLOSURES[0] if closure is FOR_ONE_YEAR else closure, CLOSURES)
         self._source = (
             _Forecasts(basis, year, draws, seed) if isinstance(basis, Fit) else _Table(basis, year, draws)
         )
@@ -138,7 +137,7 @@ class Outlook:
         self._year = xr.concat(
             list(self.forecasts(1)), "draw", data_vars="minimal", coords="minimal", compat="override"
         )
-        if closure is None:
+        if closure is FOR_ONE_YEAR:
             self.contracts, closure = self.contracts.in_first_year(), _closure_for_a_year(self._year.rate)
         self.closure = closure
         self.cohorts = place(self.book, self.contracts, self._year.rate, self._source.year, closure)

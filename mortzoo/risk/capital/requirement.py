@@ -51,10 +51,11 @@ class Capital:
         return self.law.standard_error(self.p)
 
     def __repr__(self) -> str:
+        error, central = (float(f"{law.standard_error(self.p):.2g}") for law in (self.law, self.central_law))
         return (
             f"<Capital at {100 * self.p:.10g}%: {self.with_parameter_risk:,.8g} with parameter risk "
-            f"(standard error {self.standard_error:,.4g}), {self.without_parameter_risk:,.8g} without "
-            f"({self.central_law.standard_error(self.p):,.4g}); "
+            f"(standard error {error:,.10g}), {self.without_parameter_risk:,.8g} without "
+            f"({central:,.10g}); "
             f"standard formula {self.standard_formula['total']:,.8g}; best estimate {self.best_estimate:,.10g}>"
         )
 
@@ -80,7 +81,7 @@ def capital_requirement(
     """
     p = one_level(p)
     unit, discount = None if unit is None else read_unit(unit), Discount(interest)
-    outlook = Outlook(fit, policies, year, draws, seed, closure or "")
+    outlook = Outlook(fit, policies, year, draws, seed, closure)
     outlook.require_one_year_view()
     book, table = Policies.of(outlook, discount), MeanTable.of(outlook)
     values, stakes = book.values(table, check_curve=True), Stakes.of(book, table)

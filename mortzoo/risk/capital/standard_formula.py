@@ -33,7 +33,7 @@ def standard_formula(
     is the Monte Carlo error of the total. The arguments are those of `best_estimate`.
     """
     discount = Discount(interest)
-    outlook = Outlook(fit, policies, year, draws, seed, closure or "")
+    outlook = Outlook(fit, policies, year, draws, seed, closure)
     book, table = Policies.of(outlook, discount), MeanTable.of(outlook)
     return charges(book, table, book.values(table, check_curve=True))
 
