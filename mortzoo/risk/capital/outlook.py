@@ -1,31 +1,28 @@
 """What a fit, or a table of rates, foresees for a book: draws of its lives' rates, causes and factors."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count, repeat
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mortzoo._errors import InputError, checked_seed, quietly, require_choice, require_count, warn
+from mortzoo._errors import InputError, quietly, require_choice, require_count, warn
 from mortzoo.data.formats.sources import Source
 from mortzoo.data.in_force import read_policies
 from mortzoo.forecast.closure import CLOSURES, OLD_AGE
-from mortzoo.forecast.projection import MAX_HORIZON, projected
 from mortzoo.forecast.replay import Tape
 from mortzoo.forecast.start import check_start
-from mortzoo.forecast.tables import age_groups, require_rates
+from mortzoo.forecast.tables import age_groups
 from mortzoo.inference.results.fit import Fit
 from mortzoo.risk.annuities.contracts import Contracts
-from mortzoo.risk.annuities.valuation import DRAW_DIMS
 from mortzoo.risk.capital.cohorts import place
+from mortzoo.risk.capital.sources import BLOCK, Forecasts, GivenRates, draws_in, with_draws
 
 #: What a book is valued on: a fit, or rates by age and perhaps by year and draw.
 type Basis = Fit | xr.DataArray | xr.Dataset
 
-#: Draws forecast at once. A lifetime of rates by cause takes about 0.3 MB a draw.
-_BLOCK = 500
 MOST_DRAWS = 100_000
 #: In place of a closure, asks for the benefits of the first year alone.
 FOR_ONE_YEAR: Any = object()
@@ -51,67 +48,6 @@ class Deaths:
         return self.chance[draw, :, None] * (self.weights[draw] @ self.loading)
 
 
-class _Forecasts:
-    """Paths from evenly spaced draws of a fit. One with fewer draws repeats them, each time with a new path."""
-
-    def __init__(self, fit: Fit, year: int | None, draws: int, seed: int | None) -> None:
-        first = int(fit.data.year[-1]) + 1
-        self.year = first if year is None else year
-        if not first <= self.year < first + MAX_HORIZON:
-            raise InputError(
-                f"year must be a forecast year, {first} to {first + MAX_HORIZON - 1}, not {year}."
-            )
-        self.fit, self._lead, self.seed = fit, int(self.year) - first, checked_seed(seed, fit.seed)
-        self.chosen = np.arange(draws) * _count(fit.posterior) // draws
-
-    def block(
-        self, start: int, years: int, tape: Tape | None = None, again: tuple[int, ...] = ()
-    ) -> xr.Dataset:
-        """Each value of `again` gives other random numbers."""
-        seed = int(np.random.SeedSequence([self.seed, start, *again]).generate_state(1)[0])
-        posterior = _with_draws(self.fit, self.chosen[start : start + _BLOCK]).posterior
-        future = projected(self.fit, posterior, self._lead + years, seed, tape=tape)
-        return future.isel(chain=0, year=slice(self._lead, None), drop=True)
-
-
-class _Table:
-    """Rates that are given. Those without a year hold for every year."""
-
-    def __init__(self, rates: Any, year: int | None, draws: int) -> None:
-        rates = (
-            rates["rate"]
-            if isinstance(rates, xr.Dataset) and "rate" in rates and "draw" in rates.dims
-            else rates
-        )
-        if not isinstance(rates, xr.DataArray):
-            raise InputError(
-                "A book is valued on a fit, the result of mz.fit or mz.load, or on a DataArray of rates, "
-                f"not {type(rates).__name__}."
-            )
-        self.rate = require_rates(rates).drop_vars("exposure", errors="ignore")
-        self.year = int(self.rate["year"].min()) if year is None and "year" in self.rate.coords else year
-        self._sampling = {dim: self.rate.sizes[dim] for dim in DRAW_DIMS if dim in self.rate.dims}
-        count = int(np.prod(list(self._sampling.values())))
-        self.chosen = np.arange(min(draws, count)) * count // min(draws, count)
-
-    def block(self, start: int, years: int) -> xr.Dataset:
-        rate, chosen = self.rate.drop_vars(DRAW_DIMS, errors="ignore"), self.chosen[start : start + _BLOCK]
-        if "year" not in rate.dims:
-            rate = rate.drop_vars("year", errors="ignore").expand_dims(year=[0])
-        elif (absent := np.setdiff1d(wanted := (self.year or 0) + np.arange(years), rate["year"])).size:
-            raise InputError(
-                f"The book needs rates from {wanted[0]} to {wanted[-1]}, and these lack {absent[0]}. To hold one "
-                "year's rates for ever, select it, as in rate.isel(year=-1)."
-            )
-        else:
-            rate = rate.sel(year=wanted)
-        if not self._sampling:
-            return rate.expand_dims(draw=1).to_dataset(name="rate")
-        places = zip(self._sampling, np.unravel_index(chosen, tuple(self._sampling.values())), strict=True)
-        picked = rate.isel({dim: xr.Variable("chosen", at) for dim, at in places})
-        return picked.rename(chosen="draw").to_dataset(name="rate")
-
-
 class Outlook:
     """A book at the start of a year, and draws of the rates to follow it with."""
 
@@ -129,11 +65,11 @@ class Outlook:
         require_count("draws", draws, least=2, most=MOST_DRAWS)
         require_choice("closure", CLOSURES[0] if closure is FOR_ONE_YEAR else closure, CLOSURES)
         self._source = (
-            _Forecasts(basis, year, draws, seed) if isinstance(basis, Fit) else _Table(basis, year, draws)
+            Forecasts(basis, year, draws, seed) if isinstance(basis, Fit) else GivenRates(basis, year, draws)
         )
         self.book, self.draws = read_policies(policies), len(self._source.chosen)
         self.count, self.contracts = self.book["count"].to_numpy(), Contracts.of(self.book)
-        self.starts = range(0, self.draws, _BLOCK)
+        self.starts = range(0, self.draws, BLOCK)
         self._year = xr.concat(
             list(self.forecasts(1)), "draw", data_vars="minimal", coords="minimal", compat="override"
         )
@@ -151,15 +87,15 @@ class Outlook:
     def require_one_year_view(self) -> None:
         """Refuse draws that are given as a table, and that go on after the year."""
         source = self._source
-        table: Any = source.rate if isinstance(source, _Table) else source.fit.reference
+        table: Any = source.rate if isinstance(source, GivenRates) else source.fit.reference
         while isinstance(table, Fit):
             table = table.reference
         if not (
             isinstance(table, xr.DataArray | xr.Dataset) and "year" in table.dims and self.cohorts.horizon > 1
         ):
             return
-        if _count(table) > 1 and int(table["year"].max()) > (source.year or 0):
-            whose = "rates are" if isinstance(source, _Table) else "reference is"
+        if draws_in(table) > 1 and int(table["year"].max()) > (source.year or 0):
+            whose = "rates are" if isinstance(source, GivenRates) else "reference is"
             raise InputError(
                 f"The one-year view cannot be taken, because the {whose} a table of draws, which does not say how "
                 "much of its later years would be known after the first. Use the fit that the draws came from, or "
@@ -172,7 +108,7 @@ class Outlook:
         The later shocks of a pair mirror one another, so that they nearly cancel in its mean.
         """
         source, years, tape = self._source, self.cohorts.horizon, Tape()
-        if isinstance(source, _Table) or years == 1:
+        if isinstance(source, GivenRates) or years == 1:
             yield from repeat([source.block(start, years).rate])
             return
         with quietly():
@@ -211,14 +147,14 @@ class Outlook:
         return Deaths(chance, self.cohorts.at(future.weight), variances, causes, factors, loading)
 
     def warn_if_point_estimate(self) -> None:
-        if isinstance(self._source, _Table) and self.draws == 1:
+        if isinstance(self._source, GivenRates) and self.draws == 1:
             warn("The rates are one table, so there is no parameter risk, and only chance deaths count.")
-        elif isinstance(self._source, _Forecasts) and _count(self._source.fit.posterior) == 1:
+        elif isinstance(self._source, Forecasts) and draws_in(self._source.fit.posterior) == 1:
             warn("The fit is a point estimate, so its parameter risk is only the randomness of its trend.")
 
     def _overdispersed(self, chance: np.ndarray) -> np.ndarray:
         """Add the likelihood's own shock to each age's year, which a forecast's rate leaves out."""
-        if isinstance(source := self._source, _Table):
+        if isinstance(source := self._source, GivenRates):
             return chance
         fit, model = source.fit, source.fit.model
         names = model.likelihoods[model.likelihood].priors if model.likelihood in model.likelihoods else {}
@@ -228,7 +164,7 @@ class Outlook:
         rate = xr.ones_like(self._year.rate).expand_dims("chain")
         crowd = xr.Dataset({"rate": rate, "exposure": 1e14 * rate})
         rng = np.random.default_rng([source.seed, 2])
-        deaths = model.simulate_deaths(crowd, _with_draws(fit, source.chosen).posterior, rng)
+        deaths = model.simulate_deaths(crowd, with_draws(fit, source.chosen).posterior, rng)
         shocked = chance * self.cohorts.at(deaths.isel(chain=0, year=0))
         # The shocks spread the loss, and must not move its mean.
         return shocked * (chance.sum(axis=0) / shocked.sum(axis=0).clip(1e-300))
@@ -238,15 +174,3 @@ def _closure_for_a_year(rate: xr.DataArray) -> str:
     """A year takes a life at most just past the last age, so young tables need not be refused."""
     ages, width = age_groups(rate)
     return "kannisto" if ages[-1] + width[-1] >= max(OLD_AGE, ages[0] + 10) else "constant"
-
-
-def _count(draws: xr.Dataset | xr.DataArray) -> int:
-    return int(np.prod([draws.sizes.get(dim, 1) for dim in DRAW_DIMS]))
-
-
-def _with_draws(fit: Fit, chosen: np.ndarray) -> Fit:
-    """The fit with one chain of the chosen draws, numbered through all chains."""
-    chain, draw = (xr.Variable("chosen", at) for at in np.divmod(chosen, fit.posterior.sizes["draw"]))
-    picked = fit.posterior.drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw).rename(chosen="draw")
-    posterior = picked.assign_coords(draw=np.arange(len(chosen))).expand_dims(chain=[0])
-    return replace(fit, _groups=fit._groups | {"posterior": posterior.transpose("chain", "draw", ...)})
