@@ -113,3 +113,9 @@ def test_plausible_figures_or_the_true_reason(name, dynamics, likelihood, method
         assert np.isfinite(found).all()
         assert float(found.median()) == pytest.approx(float(near), rel=0.15)
         assert np.all(np.abs(np.log(found.quantile([0.25, 0.75]) / float(near))) < 0.25)
+    book = pd.DataFrame({"age": [76], "amount": 1, "product": "annuity", "count": 1000})
+    capital = mz.capital_requirement(
+        fit, book.assign(sex="f") if data is SEXES else book, interest=0.03, draws=50
+    )
+    assert capital.best_estimate == pytest.approx(1000 * float(truth[1]), rel=0.15)
+    assert 0 < capital.with_parameter_risk < capital.best_estimate

@@ -71,7 +71,8 @@ def read_policies(
     book = read.life("")
     book |= _benefits(read, PRODUCTS[key(product)])
     book["count"] = read.number("count", required=True) if "count" in read else np.ones(len(table.rows))
-    book |= _payments(read, book) | _premiums(read, book) | _second_life(read)
+    book |= _payments(read, book)
+    book |= _premiums(read, book) | _second_life(read)
     for name in ("group", "population"):
         if name in read:
             book[name] = table.names(read[name])
@@ -279,7 +280,7 @@ def _premiums(read: _Columns, book: dict[str, Any]) -> dict[str, Any]:
         f"If it was paid once, leave the column out with {how('ignore', str(read['premium'].name))}.",
     )
     if "premium_frequency" in read:
-        default = times if times > 1 or "frequency" not in read else read.frequency("frequency", 1)
+        default = times if times > 1 else book.get("frequency", 1)
         found["premium_frequency"] = read.frequency("premium_frequency", default)
     elif times > 1:
         found["premium_frequency"] = np.full(len(usual), times)
