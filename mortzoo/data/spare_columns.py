@@ -77,6 +77,8 @@ def _why_it_matters(table: Table, column: pd.Series, meaning: str | None) -> str
     serial = (
         len(column) > 1 and len(distinct) == len(column) and np.array_equal(sizes, 1 + np.arange(len(sizes)))
     )
+    if words in (["number"], ["num"], ["no"]) and numeric and len(distinct) < len(column):
+        return "its numbers repeat, as counts of policies would"
     if _OF_FILING.fullmatch(words[-1]) and (
         numeric or not any(map(_OF_VALUE.fullmatch, words)) or words[-1] == "name"
     ):

@@ -127,6 +127,7 @@ def test_a_pension_fund_export(save):
         ("ccy", ["EUR", "USD"]),
         ("maturity date", ["2040-01-01", "2045-01-01"]),
         ("benefit", [5, 5]),
+        ("number", [3, 3]),
     ],
 )
 def test_a_column_that_may_change_the_value_is_refused_until_it_is_dropped(header, cells):

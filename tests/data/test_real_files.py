@@ -95,11 +95,10 @@ def test_policies(shared_data):
 
 
 def test_xtbml(shared_data):
-    with pytest.warns(MortzooWarning, match="age 120"):
-        rate = read(shared_data / "raw/xtbml/t2585.xml")
+    rate = read(shared_data / "raw/xtbml/t2585.xml")
+    assert rate.closing_age == 120
     published = pd.read_xml(shared_data / "raw/xtbml/t2585.xml", xpath=".//Y", parser="etree")
     assert_allclose(1 - np.exp(-rate), published.Y[:-1])
     with pytest.raises(InputError, match="select-and-ultimate"):
         read(shared_data / "raw/xtbml/t1152.xml")
-    with pytest.warns(MortzooWarning, match="age 120"):
-        assert read(shared_data / "raw/xtbml/t1152.xml", sheet="2").age[0] == 25
+    assert read(shared_data / "raw/xtbml/t1152.xml", sheet="2").age[0] == 25

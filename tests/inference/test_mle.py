@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import optimize, special, stats
 
 import mortzoo as mz
+from mortzoo.inference.geometry import mode
 from mortzoo.models.components.bilinear_estimate import poisson_lee_carter
 from mortzoo.models.core import axis
 
@@ -316,3 +317,19 @@ def test_li_lee_on_both_sexes_of_a_nation(shared_data, country, likelihood):
         np.log(mz.forecast(coherent, 200).rate.sel(age=75)).diff("sex").std(("chain", "draw")).values.ravel()
     )
     assert ratio[-1] < 1.15 * ratio[60]
+
+
+def test_a_persistent_climb_survives_widths_too_unequal_for_a_cholesky_factor(monkeypatch):
+    def fails(*arguments, **options):
+        raise np.linalg.LinAlgError
+
+    def bowl(x):
+        return -((x - 1) ** 2).sum() / 2, 1 - x
+
+    # Whether rounding breaks a real factor differs between machines.
+    monkeypatch.setattr(mode.linalg, "cho_factor", fails)
+    np.testing.assert_allclose(
+        mode.find_mode(bowl, np.zeros(3), np.eye(3), 1e-10, persistent=True)[0], 1, atol=1e-4
+    )
+    with pytest.raises(mode.NoMode):
+        mode.find_mode(bowl, np.zeros(3), np.eye(3))

@@ -59,12 +59,18 @@ def curvature(density: LogDensity, x: np.ndarray, basis: np.ndarray) -> tuple[fl
 
 @needs_mode()
 def find_mode(
-    density: LogDensity, x: np.ndarray, basis: np.ndarray, tolerance: float = 0.01
+    density: LogDensity,
+    x: np.ndarray,
+    basis: np.ndarray,
+    tolerance: float = 0.01,
+    *,
+    persistent: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Climb within the span of the rows of `basis`. Returns the mode, and a basis that whitens it.
 
     Each Hessian is taken in the last one's whitened coordinates, where differences are accurate however
-    narrow and correlated the density is.
+    narrow and correlated the density is. Widths that differ by more than rounding can bear usually mean a funnel,
+    and end the search unless it is `persistent`.
     """
     damping, heights = 1.0, list[float]()
     for _ in range(_MAX_STEPS):
@@ -81,7 +87,7 @@ def find_mode(
             break
         if len(heights) > _PATIENCE and logp - heights[-_PATIENCE] < tolerance:  # as on a kink
             break
-        step, damping = _damped_step(density, x, logp, gradient, basis, damping)
+        step, damping = _damped_step(density, x, logp, gradient, basis, damping, persistent)
         if step is None and settled:
             break
         x = x if step is None else x + step
@@ -89,7 +95,13 @@ def find_mode(
 
 
 def _damped_step(
-    density: LogDensity, x: np.ndarray, logp: float, gradient: np.ndarray, basis: np.ndarray, damping: float
+    density: LogDensity,
+    x: np.ndarray,
+    logp: float,
+    gradient: np.ndarray,
+    basis: np.ndarray,
+    damping: float,
+    persistent: bool,
 ) -> tuple[np.ndarray | None, float]:
     """A Levenberg-Marquardt step that gains a fair part of what it promises, and the damping to try next."""
     metric = basis @ basis.T
@@ -98,6 +110,8 @@ def _damped_step(
             factor = linalg.cho_factor(np.eye(len(basis)) + damping * metric, check_finite=False)
             move = linalg.cho_solve(factor, gradient, check_finite=False)
         except np.linalg.LinAlgError:  # beside a very wide direction, rounding makes narrow ones negative
+            if not persistent:
+                raise
             axes, lengths, _ = linalg.svd(basis, full_matrices=False, lapack_driver="gesvd")
             move = axes @ (gradient @ axes / (1 + damping * lengths**2))
         promised = move @ gradient - move @ move / 2

@@ -14,7 +14,7 @@ from mortzoo._errors import InputError
 from mortzoo.distributions.deaths import SMALLEST_DISPERSION
 from mortzoo.distributions.likelihoods import LIKELIHOODS
 from mortzoo.inference.compiler.density import Density
-from mortzoo.inference.geometry.mode import LogDensity, curvature, find_mode
+from mortzoo.inference.geometry.mode import LogDensity, NoMode, curvature, find_mode
 from mortzoo.inference.geometry.whitening import first_climb, require_dense, whiten
 from mortzoo.inference.method import Job
 from mortzoo.inference.mle.counts import Refit, Sample, Solution, Solver, settled
@@ -200,7 +200,8 @@ class GraphSolver:
         """A mode of the posterior, and the scales that stay there."""
         density, scales, held = self.density, self.density.scales(), self.second_stage.held
         if not (scales & self._fitted | held).any():
-            return find_mode(density, first_climb(density), 0.01 * np.eye(scales.size)[~scales])[0], held
+            basis = 0.01 * np.eye(scales.size)[~scales]
+            return find_mode(density, first_climb(density), basis, persistent=True)[0], held
         start = whiten(density).transport.centre
         # The scale of a non-centred term is not identified, yet cannot move without moving the rates.
         idle = directions(self.surface.sensitivity(start, self.sample.used), self._fitted)[1]
@@ -230,7 +231,10 @@ def _ascend(surface: LogDensity, point: Point, *, warm: bool) -> tuple[Point, bo
             x = x + result.x @ basis
         warm = result.fun <= 0 and result.jac @ result.jac < _ACCEPTED
     if not warm:
-        x, basis = find_mode(surface, x, basis, _AIM)
+        try:
+            x, basis = find_mode(surface, x, basis, _AIM, persistent=True)
+        except NoMode as error:  # its advice is about priors, which the likelihood does not have
+            raise np.linalg.LinAlgError from error
     # So near the top, rounding hides the gain from a step, and only the gradient can judge it.
     gradient = basis @ surface(x)[1]
     for _ in range(2):

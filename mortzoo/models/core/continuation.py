@@ -14,9 +14,16 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
-from scipy import linalg
+from scipy import linalg, special
 
 from mortzoo.models.core.evaluation import shape_of
+
+#: NumPy draws these by rejection, so that other parameters would give unrelated shocks. They are made from
+#: normals, which capital can mirror.
+_QUANTILES: dict[str, Callable[..., np.ndarray]] = {
+    "t": lambda p, nu, mu, sigma: mu + sigma * special.stdtrit(nu, p),
+    "gamma": lambda p, shape, scale: scale * special.gammaincinv(shape, p),
+}
 
 
 class NoRule(Exception):
@@ -103,6 +110,8 @@ def _independent(dist: TensorVariable, growth: Growth, drawn: dict[Any, np.ndarr
     if not parameters:
         raise NoRule("its prior is flat, or was code, which a saved fit does not hold")
     rng, size = growth.rng.spawn(1)[0], parameters[0].shape[1 : 1 + len(batch)]
+    if quantile := _QUANTILES.get(node.op.name):
+        return quantile(special.ndtr(rng.standard_normal((growth.added, *size))), *parameters)
     return np.array([node.op.rng_fn(rng, *year, size) for year in zip(*parameters, strict=True)])
 
 
