@@ -15,9 +15,12 @@ from mortzoo.models.core import build_graph, takes_reference
 from mortzoo.models.registry import zoo
 
 AGES = range(76, 86)
-NATION = mz.simulate(population=2_000_000, ages=AGES, years=range(1992, 2018), seed=2)
-COUNTS = NATION[["deaths", "exposure"]].sel(year=slice(2007))
-OTHER = mz.simulate(population=2_000_000, ages=AGES, years=range(1992, 2008), seed=3)[["deaths", "exposure"]]
+# Without overdispersion, so that the data suit every likelihood.
+NATION, OTHER = (
+    mz.simulate(population=2_000_000, ages=AGES, years=range(1992, 2018), dispersion=0, seed=seed)
+    for seed in (2, 3)
+)
+COUNTS, OTHER = (own[["deaths", "exposure"]].sel(year=slice(2007)) for own in (NATION, OTHER))
 SEXES = xr.concat([COUNTS, OTHER], pd.Index(["female", "male"], name="sex"))
 CAUSES = COUNTS.assign(
     deaths=(COUNTS.deaths * xr.DataArray([0.6, 0.4], {"cause": ["other", "heart"]})).round()
