@@ -186,6 +186,7 @@ def test_it_serves_as_a_reference_and_is_saved(fit, nation, tmp_path):
     xr.testing.assert_identical(mz.forecast(loaded, 3), mz.forecast(fit, 3))
 
 
+@pytest.mark.reproduce
 def test_every_prior_changes_the_model(sexes):
     """Each is replaced in turn. The law of some variable, or the rates that the same weights give, must change."""
     data = sexes.data.isel(age=slice(4), year=slice(8))

@@ -49,6 +49,7 @@ def test_nuts_passes_and_is_plotted():
     assert len(mz.plot_calibration(result).axes) == 7
 
 
+@pytest.mark.reproduce
 def test_nuts_fails_with_a_wrong_jacobian(monkeypatch):
     monkeypatch.setattr(KneeTransform, "log_jac_det", lambda self, value, *inputs: 0 * value)
     result = mz.calibrate(mz.LeeCarter(), GRID, simulations=24, **NUTS)

@@ -39,6 +39,7 @@ def test_lee_carter_is_flagged_on_a_cohort_effect(likelihood):
     assert "births around 1930" in table.sentence["cohort"]
 
 
+@pytest.mark.reproduce
 def test_true_models_raise_few_false_alarms():
     """A check errs on at most 2% of data sets at the default threshold, and so some check on at most 12%."""
     tables = [lee_carter_checks(population(seed)) for seed in range(6)]

@@ -44,6 +44,7 @@ def test_local_processes_and_threads_give_the_same_numbers(in_turn):
         xr.testing.assert_identical(study(executor=threads).scores, in_turn.scores)
 
 
+@pytest.mark.reproduce
 def test_a_dask_cluster_gives_them_too_even_when_a_worker_is_killed(in_turn):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
@@ -98,6 +99,7 @@ def test_one_failed_fit_is_reported_and_the_rest_go_on(in_turn, fault, message):
     xr.testing.assert_identical(result.scores.drop_sel(origin=2007), in_turn.scores.drop_sel(origin=2007))
 
 
+@pytest.mark.reproduce
 def test_a_killed_command_leaves_no_process_and_resumes(tmp_path):
     tidy_frame(DATA).to_csv(tmp_path / "simulated.csv", index=False)
     origins = list(range(2003, 2011))
