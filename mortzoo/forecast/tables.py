@@ -72,6 +72,11 @@ def closing_ages(rate: xr.DataArray) -> xr.DataArray | None:
     return ages if np.isfinite(ages).any() else None
 
 
+def last_age(ages: np.ndarray, width: np.ndarray) -> int:
+    """The oldest age with a rate of its own: the end of the last group, or its start if it is open."""
+    return int(ages[-1] if np.isinf(width[-1]) else ages[-1] + width[-1] - 1)
+
+
 def covered_ages(rate: xr.DataArray) -> tuple[int, int]:
     """The youngest and the oldest whole age at which a life can be valued."""
     ages, width = age_groups(rate)
@@ -108,7 +113,7 @@ class Tables:
         if not youngest <= age <= oldest + next_age:
             raise InputError(f"The rates cover ages {youngest}-{oldest}, so age={age} is outside them.")
         is_open = np.isinf(width[-1])
-        last = int(ages[-1] if is_open else ages[-1] + width[-1] - 1)
+        last = last_age(ages, width)
         self.age, self.kind = int(age), kind
         self._yearly = yearly or age not in ages
         self._of_q, ends = "closing_age" in rate.coords, closing_ages(rate)

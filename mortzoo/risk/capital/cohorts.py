@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mortzoo._errors import InputError, warn
-from mortzoo.forecast.tables import Tables, age_groups, covered_ages, warn_of_wide_groups
+from mortzoo.forecast.tables import Tables, age_groups, covered_ages, last_age, warn_of_wide_groups
 from mortzoo.risk.annuities.arguments import age_on_new_year
 from mortzoo.risk.annuities.contracts import Contracts
 
@@ -112,8 +112,7 @@ def place(
 
     second = np.arange(len(book))
     second[two] = len(book) + np.arange(two.size)
-    ages, width = age_groups(rate)
-    last = int(ages[-1] if np.isinf(width[-1]) else ages[-1] + width[-1] - 1)
+    last = last_age(*age_groups(rate))
     return Cohorts(table, years, both.rows(slice(len(book))), both.rows(second), last)
 
 

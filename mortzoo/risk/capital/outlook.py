@@ -18,7 +18,7 @@ from mortzoo.forecast.tables import age_groups
 from mortzoo.inference.results.fit import Fit
 from mortzoo.risk.annuities.contracts import Contracts
 from mortzoo.risk.capital.cohorts import place
-from mortzoo.risk.capital.sources import BLOCK, Forecasts, GivenRates, draws_in, with_draws
+from mortzoo.risk.capital.sources import BLOCK, Forecasts, GivenRates, chosen_draws, draws_in
 
 #: What a book is valued on: a fit, or rates by age and perhaps by year and draw.
 type Basis = Fit | xr.DataArray | xr.Dataset
@@ -164,7 +164,7 @@ class Outlook:
         rate = xr.ones_like(self._year.rate).expand_dims("chain")
         crowd = xr.Dataset({"rate": rate, "exposure": 1e14 * rate})
         rng = np.random.default_rng([source.seed, 2])
-        deaths = model.simulate_deaths(crowd, with_draws(fit, source.chosen).posterior, rng)
+        deaths = model.simulate_deaths(crowd, chosen_draws(fit.posterior, source.chosen), rng)
         shocked = chance * self.cohorts.at(deaths.isel(chain=0, year=0))
         # The shocks spread the loss, and must not move its mean.
         return shocked * (chance.sum(axis=0) / shocked.sum(axis=0).clip(1e-300))

@@ -1,6 +1,5 @@
 """Blocks of draws of future rates, from a fit or from rates that are given."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,7 @@ class Forecasts:
     ) -> xr.Dataset:
         """Each value of `again` gives other random numbers."""
         seed = int(np.random.SeedSequence([self.seed, start, *again]).generate_state(1)[0])
-        posterior = with_draws(self.fit, self.chosen[start : start + BLOCK]).posterior
+        posterior = chosen_draws(self.fit.posterior, self.chosen[start : start + BLOCK])
         future = projected(self.fit, posterior, self._lead + years, seed, tape=tape)
         return future.isel(chain=0, year=slice(self._lead, None), drop=True)
 
@@ -57,7 +56,7 @@ class GivenRates:
         self.rate = require_rates(rates).drop_vars("exposure", errors="ignore")
         self.year = int(self.rate["year"].min()) if year is None and "year" in self.rate.coords else year
         self._sampling = {dim: self.rate.sizes[dim] for dim in DRAW_DIMS if dim in self.rate.dims}
-        count = int(np.prod(list(self._sampling.values())))
+        count = draws_in(self.rate)
         self.chosen = np.arange(min(draws, count)) * count // min(draws, count)
 
     def block(self, start: int, years: int) -> xr.Dataset:
@@ -82,9 +81,12 @@ def draws_in(draws: xr.Dataset | xr.DataArray) -> int:
     return int(np.prod([draws.sizes.get(dim, 1) for dim in DRAW_DIMS]))
 
 
-def with_draws(fit: Fit, chosen: np.ndarray) -> Fit:
-    """The fit with one chain of the chosen draws, numbered through all chains."""
-    chain, draw = (xr.Variable("chosen", at) for at in np.divmod(chosen, fit.posterior.sizes["draw"]))
-    picked = fit.posterior.drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw).rename(chosen="draw")
-    posterior = picked.assign_coords(draw=np.arange(len(chosen))).expand_dims(chain=[0])
-    return replace(fit, _groups=fit._groups | {"posterior": posterior.transpose("chain", "draw", ...)})
+def chosen_draws(posterior: xr.Dataset, chosen: np.ndarray) -> xr.Dataset:
+    """One chain of the chosen draws, which are numbered through all chains."""
+    chain, draw = (xr.Variable("chosen", at) for at in np.divmod(chosen, posterior.sizes["draw"]))
+    picked = posterior.drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw).rename(chosen="draw")
+    return (
+        picked.assign_coords(draw=np.arange(len(chosen)))
+        .expand_dims(chain=[0])
+        .transpose("chain", "draw", ...)
+    )
