@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortzoo.data.export import age_labels
+from mortzoo.data.export import group_labels
 
 _MACROS = """
 {% macro paragraph(text, kind="") %}<p class="{{ kind }}">{{ text }}</p>{% endmacro %}
@@ -112,7 +112,7 @@ def span(labels: Iterable[Any]) -> str:
 
 def extent(data: xr.Dataset | xr.DataArray) -> str:
     """The axes of data or rates, in a line."""
-    parts = [f"ages {span(age_labels(data))}"] if "age" in data.coords else []
+    parts = [f"ages {span(group_labels(data))}"] if "age" in data.coords else []
     if "year" in data.coords:
         parts.append(f"years {span(np.atleast_1d(data['year'].values))}")
     for dim in ("sex", "population", "cause"):

@@ -25,23 +25,36 @@ def data(
     codes: source.Codes = None,
     exposure_type: source.ExposureType = None,
     rate_type: source.RateType = None,
+    units: source.Units = None,
+    absent_rows: source.AbsentRows = None,
     until: source.Until = None,
     decimal: source.Decimal = None,
     date_order: source.DateOrder = None,
     encoding: source.Encoding = None,
     sheet: source.Sheet = None,
+    describe: Annotated[
+        bool, typer.Option("--describe", help="Print what was understood, in place of the data.")
+    ] = False,
 ) -> None:
     """Read a file and print it as tidy CSV."""
     given = dict(locals())  # every argument, by the name that `read_any` knows it by
     from mortzoo.data.export import csv_text, tidy_frame  # pandas and xarray would slow down --help
+    from mortzoo.data.reading import Incomplete
 
-    selection = source.read_any(**given)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # the locale's encoding may not hold every label
+    try:
+        selection = source.read_any(**given)
+    except Incomplete as lack:
+        if not describe:
+            raise
+        print(f"\n{lack}")
+    if describe:
+        return
     if _loses_its_q(selection):
         tell(
             "These are −log(1 − q) for each year of age. For life tables that give the same q, use the file itself."
         )
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")  # the locale's encoding may not hold every label
     sys.stdout.write(csv_text(tidy_frame(selection)))
 
 

@@ -12,19 +12,20 @@ from mortzoo._errors import InputError
 from mortzoo.cli import data, models, options
 from mortzoo.cli.options import takes
 from mortzoo.cli.output import check_outputs, print_table, save_figure, tell
-from mortzoo.cli.source import read_any, read_selection, select
+from mortzoo.cli.source import read_any, read_selection
 
 
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command every option of `mortzoo data`, which it receives as keywords."""
+    """Give a command every option of `mortzoo data` but --describe, which it receives as keywords."""
     own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
-    _, *reading = inspect.signature(data.data).parameters.values()
+    _, *reading, _ = inspect.signature(data.data).parameters.values()
     command.__signature__ = inspect.Signature(own + reading)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in own + reading}
     return command
 
 
 def read_reference(file: Path | None, exposures: Path | None, years: str | None, sex: str | None) -> Any:
+    from mortzoo.data.steps.selection import Selection
     from mortzoo.inference.results.loading import is_fit_file
 
     if file is None or (file.is_file() and is_fit_file(file)):
@@ -32,7 +33,7 @@ def read_reference(file: Path | None, exposures: Path | None, years: str | None,
             raise InputError("--reference-exposures and --reference-years need a data file as --reference.")
         return file and mz.load(file)
     population = read_any(file, exposures, years=years)
-    return select(population, sex=sex) if "sex" in population.dims else population
+    return Selection.of(sex).apply(population) if "sex" in population.dims else population
 
 
 @with_reading_options

@@ -109,11 +109,13 @@ def _span(text: str) -> tuple[int, int]:
 
 
 def _held_exposure(fit: "mz.Fit", file: Path | None) -> Any:
-    data = fit.data if file is None else read_selection(file)
+    from mortzoo.data.periods import at_middle_years, middle_years
+
+    data = middle_years(fit.data if file is None else at_middle_years(read_selection(file)))
     for dim in set(data.dims) - set(fit.data.dims):
         if dim in fit.data.coords and fit.data[dim].item() in data[dim].values:
             data = data.sel({dim: fit.data[dim].item()})
-    return data.exposure.isel(year=-1, drop=True)
+    return (data.exposure / data.coords.get("pooled_years", 1)).isel(year=-1, drop=True)
 
 
 def _life_table(rate: Any, age: int | None, year: int | None, options: dict[str, Any]) -> Any:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mortzoo._errors import InputError, require_choice
+from mortzoo._errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,7 +27,20 @@ Columns = Annotated[
     list[str] | None, _reading("--columns", "NAME=HEADER", "Which column is which: deaths=Tote,year=Jahr.")
 ]
 ExposureType = Annotated[
-    str | None, _reading("--exposure-type", "central|initial", "What the file's exposure is.")
+    str | None,
+    _reading(
+        "--exposure-type",
+        "KIND",
+        "central or initial; or january or december, for people counted at that end of the year.",
+    ),
+]
+Units = Annotated[
+    list[str] | None,
+    _reading("--units", "NAME=FACTOR", "What to multiply by: deaths=1000,exposure=1000,rate=0.001."),
+]
+AbsentRows = Annotated[
+    str | None,
+    _reading("--absent-rows", "zero|missing", "Whether a cell with no row had no deaths, or is not known."),
 ]
 RateType = Annotated[str | None, _reading("--rate-type", "q|m", "What a table of rates holds.")]
 Until = Annotated[
@@ -59,80 +72,12 @@ def read_selection(file: Path, exposures: Path | None = None, **options: Any) ->
     return data
 
 
-def read_any(
-    file: Path,
-    exposures: Path | None = None,
-    *,
-    columns: Sequence[str] | None = None,
-    codes: Sequence[str] | None = None,
-    **answers: Any,
-) -> Any:
-    """Like `read_selection`, but a table of rates is welcome too, and gives a DataArray.
-
-    `answers` are the options of `select`, and those of `read`:
-    rates, exposure_type, rate_type, decimal, date_order, until, encoding and sheet.
-    """
+def read_any(file: Path, exposures: Path | None = None, **options: Any) -> Any:
+    """Like `read_selection`, but a table of rates is welcome too. `options` are those of `read`, as typed."""
     from mortzoo.data.reading import read  # pandas and xarray would slow down --help
 
-    selection = {name: answers.pop(name, None) for name in ("sex", "ages", "years", "population")}
-    answers |= {"columns": pairs("--columns", columns), "codes": pairs("--codes", codes)}
-    data = read(file, exposures, **{name: value for name, value in answers.items() if value})
-    return select(data, **selection)
-
-
-def select(
-    data: Any,
-    *,
-    sex: str | None = None,
-    ages: str | None = None,
-    years: str | None = None,
-    population: str | None = None,
-) -> Any:
-    """Apply --sex, --ages, --years and --population. A chosen label stays as a scalar coordinate."""
-    from mortzoo.data.text.labels import SEXES, key
-
-    sex = None if sex is None else SEXES.get(key(sex), sex)
-    for name, label in {"sex": sex, "population": population}.items():
-        if label is None:
-            continue
-        if name not in data.dims:
-            raise InputError(f"The data have no {name} column; leave out --{name}.")
-        require_choice(name, label, map(str, data[name].values))
-        data = data.sel({name: label})
-    for name, text in {"age": ages, "year": years}.items():
-        if text is not None:
-            data = _keep_range(data, name, text)
-    if not (data["deaths"] if hasattr(data, "data_vars") else data).notnull().any():
-        raise InputError("The selection is empty: every cell in it is missing.")
-    return data
-
-
-def _keep_range(data: Any, name: str, text: str) -> Any:
-    option = f"--{name}s"
-    if name not in data.dims:
-        raise InputError(f"The data have no {name} column; leave out {option}.")
-    match = re.fullmatch(r"\s*(\d{1,9})\s*(?:([-–:+]|\.\.)\s*(?:(\d{1,9})\+?)?)?\s*", text)
-    if not match:
-        example = "0-99" if name == "age" else "1950-2009"
-        raise InputError(f"{option} takes a range such as {example}, not {text!r}.")
-    starts = data[name].values
-    ends = starts + (data["age_width"].values - 1 if name == "age" else 0)
-    first = int(match[1])
-    last = int(match[3]) if match[3] else max(first, ends[-1]) if match[2] else first
-    if last < first:
-        raise InputError(f"{option} {text} is empty: it ends before it starts.")
-    if first < starts[0] or last > ends[-1]:
-        top = f"{starts[-1]}+" if ends[-1] == float("inf") else f"{ends[-1]:.0f}"
-        raise InputError(f"{option} {text} reaches outside the data, which cover {starts[0]}-{top}.")
-    for start, end in zip(starts, ends, strict=True):
-        if start < first <= end:
-            raise InputError(f"{option} {text} starts inside the age group that begins at {start}.")
-        if start < last < end:
-            raise InputError(f"{option} {text} ends inside the age group that begins at {start}.")
-    kept = (starts >= first) & (starts <= last)
-    if not kept.any():
-        raise InputError(f"The selection is empty: the data have no {name} in {text}.")
-    return data.isel({name: kept})
+    options |= {name: pairs(f"--{name}", options.get(name)) for name in ("columns", "codes", "units")}
+    return read(file, exposures, **{name: value for name, value in options.items() if value is not None})
 
 
 def pairs(option: str, given: Sequence[str] | None) -> dict[str, str]:

@@ -39,17 +39,22 @@ def csv_text(frame: pd.DataFrame, *, index: bool = False, float_format: str | No
     return safe_frame(frame).to_csv(index=index, float_format=float_format, lineterminator="\n")
 
 
-def age_labels(data: xr.Dataset | xr.DataArray) -> list[str]:
-    """Each age group as people write it: "50", "50-54" or "85+"."""
-    ages = np.atleast_1d(data["age"].values)
-    widths = np.atleast_1d(data["age_width"].values) if "age_width" in data.coords else np.ones(len(ages))
-    return [age_label(age, width) for age, width in zip(ages, widths, strict=True)]
+def widths(data: xr.Dataset | xr.DataArray, axis: str) -> np.ndarray:
+    """How many years each age group or period holds. It is one unless the data say otherwise."""
+    name = f"{axis}_width"
+    return np.atleast_1d(data[name].values) if name in data.coords else np.ones(data[axis].size)
 
 
-def age_label(age: int, width: float) -> str:
+def group_labels(data: xr.Dataset | xr.DataArray, axis: str = "age") -> list[str]:
+    """Each age group or period as people write it: "50", "50-54" or "85+"."""
+    starts = np.atleast_1d(data[axis].values)
+    return [group_label(start, width) for start, width in zip(starts, widths(data, axis), strict=True)]
+
+
+def group_label(start: int, width: float) -> str:
     if np.isinf(width):
-        return f"{age}+"
-    return f"{age}" if width == 1 else f"{age}-{age + int(width) - 1}"
+        return f"{start}+"
+    return f"{start}" if width == 1 else f"{start}-{start + int(width) - 1}"
 
 
 def tidy_frame(data: xr.Dataset | xr.DataArray) -> pd.DataFrame:
@@ -57,11 +62,11 @@ def tidy_frame(data: xr.Dataset | xr.DataArray) -> pd.DataFrame:
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=data.name or "rate")
     known = [name for name in ("year", "age", "sex", "cause", "population") if name in data.coords]
-    labels = age_labels(data) if "age" in known else []
-    data = data.drop_vars(["age_width", "closing_age"], errors="ignore")
+    grouped = ["age"] * ("age" in known) + ["year"] * ("year_width" in data.coords)
+    labels = {axis: group_labels(data, axis) for axis in grouped}
+    data = data.drop_vars(["age_width", "year_width", "closing_age"], errors="ignore")
     data = data.expand_dims([name for name in known if name not in data.dims])
-    if labels:
-        data = data.assign_coords(age=labels)
+    data = data.assign_coords(labels)
     keys = known + [str(name) for name in data.dims if name not in known]
     slowest_first = sorted(keys, key=lambda name: {"year": 1, "age": 2, "cause": 3}.get(name, 0))
     return data.to_dataframe(dim_order=slowest_first).reset_index()[[*keys, *data.data_vars]]

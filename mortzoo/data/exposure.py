@@ -3,8 +3,8 @@
 import xarray as xr
 
 from mortzoo._errors import InputError
-from mortzoo.data.assemble import first_cell
 from mortzoo.data.grid import all_causes
+from mortzoo.data.naming import first_cell
 
 
 def initial_exposure(data: xr.Dataset) -> xr.DataArray:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, warn
+from mortzoo.data.periods import at_middle_years, middle_years, tell_of_periods
 
 MAX_YEAR_SPAN = 1_000
 
@@ -15,6 +16,7 @@ def to_grid(data: xr.Dataset, dims: Sequence[str] = ("age", "year")) -> xr.Datas
     """A checked copy on exactly `dims`, in that order, with sorted ages and every year from first to last."""
     if not isinstance(data, xr.Dataset) or not {"deaths", "exposure"} <= set(data.data_vars):
         raise InputError("The data must be a Dataset with `deaths` and `exposure`, as mz.read returns.")
+    data = at_middle_years(data)
     if _is_laid_out(data, dims):  # the usual case, and xarray's reindexing would outlast a whole ML fit
         return _checked_copy(data[["deaths", "exposure"]])
     grid = data[["deaths", "exposure"]].astype(float)
@@ -106,6 +108,8 @@ def usable(grid: xr.Dataset) -> xr.DataArray:
 
 def report_dropped(grid: xr.Dataset) -> None:
     """Say in one message how many cells drop out of the likelihood."""
+    tell_of_periods(grid)
+    grid = middle_years(grid)
     dropped = int((~usable(grid)).sum())
     if dropped:
         missing = int((grid.deaths.isnull() | grid.exposure.isnull()).sum())

@@ -1,5 +1,8 @@
 """How much reading accepts. Each limit is far above real use, and is checked before memory is spent."""
 
+import math
+from collections.abc import Mapping
+
 from mortzoo._errors import InputError
 
 FILE_BYTES = 200_000_000
@@ -21,3 +24,8 @@ def require_within(size: int, limit: int, what: str, unit: str) -> None:
 def require_table_size(name: str, rows: int, columns: int) -> None:
     require_within(columns, TABLE_COLUMNS, f"The widest row of {name}", "columns")
     require_within(rows * columns, TABLE_CELLS, f"{name}, at {rows:,} rows of {columns:,} columns,", "cells")
+
+
+def require_grid_size(name: str, sizes: Mapping[str, int]) -> None:
+    shown = " × ".join(f"{size:,} {axis} labels" for axis, size in sizes.items())
+    require_within(math.prod(sizes.values()), GRID_CELLS, f"The grid of {name}, {shown},", "cells")

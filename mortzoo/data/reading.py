@@ -1,23 +1,31 @@
 """The one door for data: a file or a frame in, a Dataset out."""
 
-import re
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date
 from typing import Any
 
 import xarray as xr
 
-from mortzoo._errors import InputError, require_choice, warn
-from mortzoo.data import quantities
-from mortzoo.data.assemble import DIMS, EXPOSURES, assemble
-from mortzoo.data.cells import stated_quantity, title_scale, to_cells
-from mortzoo.data.formats import wonder
+from mortzoo._errors import InputError, require_choice, require_flag
+from mortzoo.data.export import widths
 from mortzoo.data.formats.sources import Source, only, read_tables, require_chosen
+from mortzoo.data.naming import DIMS
 from mortzoo.data.policies import is_policies, split_policies
-from mortzoo.data.text import MORTALITY, Answers, Table, how, key
+from mortzoo.data.steps import quantities, rows, titles
+from mortzoo.data.steps.columns import EXPOSURES, Role
+from mortzoo.data.steps.describe import note_result, total
+from mortzoo.data.steps.join import join, require_one_population
+from mortzoo.data.steps.parts import Part, read_part
+from mortzoo.data.steps.selection import Selection, Span, require_some
+from mortzoo.data.text import MORTALITY, Answers, Table, how
 
-HMD_TITLE = re.compile(r"(?P<country>[^\n]+?),\s+[^,\n]+\((?P<kind>period|cohort) \d+x\d+\)")
-WORDS = {"deaths": "deaths", "exposure": "exposures", "initial_exposure": "exposures", "m": "rates", "q": "q"}
+_WORDS = {"exposure": "exposures", "initial_exposure": "exposures", "m": "rates"}
+
+
+class Incomplete(InputError):
+    """A table was read and nothing is wrong with it, but it is only half of the data."""
 
 
 def read(
@@ -25,37 +33,51 @@ def read(
     exposures: Source | None = None,
     *,
     rates: Source | None = None,
+    sex: str | None = None,
+    ages: Any = None,
+    years: Any = None,
+    population: str | None = None,
     columns: Mapping[str, Any] | None = None,
     codes: Mapping[Any, Any] | None = None,
+    units: Mapping[str, float] | None = None,
     exposure_type: str | None = None,
     rate_type: str | None = None,
+    absent_rows: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     until: str | date | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    describe: bool = False,
 ) -> Any:
     """Read mortality data as a Dataset of `deaths` and central `exposure` on a complete age-by-year grid.
 
-    A table of q or m alone gives a DataArray of central rates instead, for use as a `reference`.
+    A life table, or a table of q or m alone, gives a DataArray of central rates instead, for use as a `reference`.
     Where a file is ambiguous, the InputError names the argument that settles it.
 
     Parameters
     ----------
     source
-        A path, an open file or a DataFrame: a tidy table, an HMD file, an age-by-year sheet, an xlsx
-        workbook, an R file, a CDC WONDER export, an XTbML table or dated policy records.
+        A path, an open file or a DataFrame: a tidy or wide table, an HMD or Eurostat file, a workbook, an R,
+        Stata or Parquet file, a CDC WONDER export, an XTbML table or dated policy records.
     exposures, rates
-        The exposures, or the central death rates, when `source` holds only deaths.
+        The exposures or populations, or the central death rates, when they are not in `source`.
+    sex, ages, years, population
+        What to keep, as in ``ages=(60, 89)``, with both ends included. A fault elsewhere in the file is no error.
     columns
         Headers that are not recognised, as in ``{"deaths": "Tote"}``.
     codes
         What codes for sex, status or a number mean, as in ``{1: "male", 2: "female", "X": "dead"}``.
         A key such as ``"status:1"`` applies to one column.
+    units
+        What to multiply "deaths", "exposure" or "rate" by, as in ``{"exposure": 1000}``, whatever the file says.
     exposure_type
-        "central", or "initial" to have half the deaths taken off. By default, what the file says.
+        "central"; "initial" to have half the deaths taken off; or "january" or "december" for people counted at
+        that end of each year. By default, what the file says.
     rate_type
         "q" or "m", for a table of rates that does not say which it holds.
+    absent_rows
+        "zero" if a cell without a row had no deaths, or "missing" if it is not known.
     decimal
         The decimal mark, "." or ",".
     date_order
@@ -66,116 +88,196 @@ def read(
         The encoding of a text file, such as "cp1250".
     sheet
         The name of a workbook's sheet or an R file's object, or the number of an XTbML table.
+    describe
+        Print what was understood: the columns, units, ranges and totals, and what was left out.
     """
-    if exposure_type is not None:
-        require_choice("exposure type", exposure_type, ("central", "initial"))
+    require_flag("describe", describe)
     if rate_type is not None:
         require_choice("rate type", rate_type, ("q", "m"))
     if exposures is not None and rates is not None:
         raise InputError("Give exposures or rates, not both.")
+    selection = Selection.of(sex, ages, years, population)
     answers = Answers(
-        columns or {}, codes or {}, decimal, date_order, encoding, None if sheet is None else str(sheet)
+        columns or {},
+        codes or {},
+        decimal,
+        date_order,
+        encoding,
+        None if sheet is None else str(sheet),
+        units or {},
+        exposure_type,
+        absent_rows,
     )
-    tables = _tables(source, rates if exposures is None else exposures, answers)
-    require_chosen(tables, MORTALITY, answers)
-    name = " with ".join(table.name for table in tables)
-    if len(tables) == 1 and is_policies(tables[0]):
-        if exposure_type == "initial":
-            raise InputError(f"{name} holds policy records, whose exposure is central by construction.")
-        return split_policies(tables[0], until)
-    if until is not None:
-        raise InputError(f"until applies to dated policy records, which {name} does not hold.")
-    if len(tables) == 1:
-        data = _grid(tables[0], rate_type)
-        if len(data) == 1 and set(data) <= {"m", "q"}:
-            (stated,) = data
-            return quantities.central_rates(data.rename({stated: rate_type or stated}), name)
-        _require_counts(data, tables[0])
-    else:
-        data = _pair(tables[0], tables[1], "exposure" if rates is None else "m")
-    if "year" not in data.dims:
-        raise tables[0].lacks("year")
-    data = _with_exposure_type(data, exposure_type, tables[-1])
-    data = quantities.counts(data, name, hmd=all(HMD_TITLE.match(table.title) for table in tables))
-    return data.transpose(*DIMS, missing_dims="ignore")
+    try:
+        tables = _tables(source, rates if exposures is None else exposures, answers)
+        require_chosen(tables, MORTALITY, answers)
+        if len(tables) == 1 and is_policies(tables[0]):
+            data = split_policies(tables[0], until, selection.sex)
+        elif until is not None:
+            raise InputError(f"until applies to dated policy records, which {tables[0].name} does not hold.")
+        else:
+            data = _from_tables(tables, selection, rate_type, has_rates=rates is not None)
+        data = (
+            selection.apply(data.transpose(*DIMS, missing_dims="ignore"))
+            if selection != Selection()
+            else data
+        )
+        if describe:
+            note_result(data, answers.account)
+        return data.transpose(*DIMS, missing_dims="ignore")
+    finally:
+        if describe and answers.account.facts:
+            print(answers.account)
 
 
 def _tables(source: Source, second: Source | None, answers: Answers) -> list[Table]:
     """One table that holds everything, or one of deaths and one of exposures or rates."""
-    first = read_tables(source, MORTALITY, answers)
-    others = first if second is None else read_tables(second, MORTALITY, answers)
-    deaths = [table for table in first if stated_quantity(table) == "deaths"]
-    exposed = [table for table in others if stated_quantity(table) in EXPOSURES]
+
+    def tables_in(source: Source) -> list[Table]:
+        found = read_tables(source, MORTALITY, answers)
+        return [
+            part
+            for own in found
+            for part in ([own] if is_policies(own) else rows.by_measure(rows.with_sections(own)))
+        ]
+
+    first = tables_in(source)
+    others = first if second is None else tables_in(second)
+    deaths = [table for table in first if len(first) > 1 and _holds(table) == "deaths"]
+    exposed = [table for table in others if len(others) > 1 and _holds(table) in EXPOSURES]
     if second is not None:
         return [only(deaths or first), only(exposed or others)]
     return deaths + exposed if len(deaths) == len(exposed) == 1 else [only(first)]
 
 
-def _grid(table: Table, role: str | None) -> xr.Dataset:
-    """Whatever quantities one table holds."""
-    if (hmd := HMD_TITLE.match(table.title)) and hmd["kind"] == "cohort":
-        raise InputError(f"{table.name} is by year of birth; the models need the HMD's period files.")
-    if from_wonder := wonder.is_wonder(table):
-        table = wonder.name_groupings(table)
-    data = assemble(to_cells(table, role), table.name)
-    if from_wonder and "exposure" in data:
-        data = wonder.restore_hidden_zeros(data, data["listed"], table)
-    data = data.drop_vars("listed")
-    if len(data) == 1:
-        (quantity,) = data
-        data[quantity] = data[quantity] * title_scale(table, str(quantity))
-    return data
+def _holds(table: Table) -> str | None:
+    """The one quantity that a table among several says that it holds."""
+    named = {table.meanings[at].name for at in table.named("deaths", *EXPOSURES)}
+    if named:
+        return named.pop() if len(named) == 1 else None
+    try:
+        return titles.stated_quantity(table) or titles.named_quantity(table.part)
+    except InputError:
+        return None
+
+
+def _from_tables(tables: list[Table], selection: Selection, rate_type: str | None, has_rates: bool) -> Any:
+    name, answers = " with ".join(table.name for table in tables), tables[0].answers
+    if len(tables) == 1:
+        last = read_part(tables[0], Role(rate_type), selection)
+        data = last.data
+        if len(data) == 1 and set(data) <= {"m", "q", "survivors"}:
+            data = data.rename(dict.fromkeys({"m", "q"} & set(data), rate_type)) if rate_type else data
+            return quantities.central_rates(data, name, answers.account)
+        _require_counts(data, tables[0])
+    else:
+        first, last = _pair(tables, selection, rate_type, has_rates)
+        data = join(first, last)
+    if "year" not in data.dims:
+        raise tables[0].lacks("year")
+    if selection != Selection():
+        require_some(data)
+    data = _with_exposure_type(data, last)
+    is_hmd = all(titles.HMD_TITLE.match(table.title) for table in tables)
+    return quantities.counts(data, name, answers.account, hmd=is_hmd)
 
 
 def _require_counts(data: xr.Dataset, table: Table) -> None:
     if "value" in data:
-        raise InputError(
+        note_result(data.rename(value="numbers"), table.answers.account)
+        raise Incomplete(
             f"{table.name} does not say what its numbers are. For deaths, add {how('exposures', 'FILE')}; "
             f"for a table of rates, pass {how('rate_type', 'q')} or {how('rate_type', 'm')}."
         )
     if set(data) == {"deaths"}:
-        raise InputError(
-            f"{table.name} has deaths but no exposure column. Add {how('exposures', 'FILE')}, "
-            f"or name the column with {how('columns', {'exposure': 'HEADER'})}."
+        note_result(data, table.answers.account)
+        raise Incomplete(
+            f"{table.name} has deaths, {total(data['deaths'])} in all, but no exposure column. Add "
+            f"{how('exposures', 'FILE')}, or name the column with {how('columns', {'exposure': 'HEADER'})}."
         )
     if "deaths" not in data and set(data) != {"exposure", "m"}:
-        raise InputError(
+        note_result(data, table.answers.account)
+        raise Incomplete(
             f"{table.name} has exposures but no deaths column. Give the file of deaths first, "
             f"or name the column with {how('columns', {'deaths': 'HEADER'})}."
         )
 
 
-def _pair(first: Table, second: Table, role: str) -> xr.Dataset:
-    titles = [HMD_TITLE.match(table.title) for table in (first, second)]
-    countries = [title["country"] for title in titles if title]
-    if len({key(country) for country in countries}) > 1:
-        raise InputError(
-            f"The two files are for different populations: {first.name} is for {countries[0]} "
-            f"and {second.name} is for {countries[1]}."
+def _pair(
+    tables: list[Table], selection: Selection, rate_type: str | None, has_rates: bool
+) -> tuple[Part, Part]:
+    if has_rates:
+        roles = Role("deaths", ("deaths", "exposure")), Role("m", ("m", *EXPOSURES))
+    else:
+        roles = (
+            Role(rate_type or "deaths", (rate_type or "deaths", "m", "q")),
+            Role("exposure", (*EXPOSURES, "m")),
         )
-    one, other = _grid(first, "deaths"), _grid(second, role)
-    usable = [name for name in (role, *EXPOSURES, "m") if name in other]
-    if "deaths" not in one or not usable:
-        held = [" and ".join(WORDS[str(name)] for name in data) for data in (one, other)]
-        swapped = "deaths" in other and "deaths" not in one
+    first = read_part(tables[0], roles[0], selection)
+    if selection.age:  # the same people, however the other table groups them
+        end = first.data["age"].values[-1] + widths(first.data, "age")[-1] - 1
+        selection = replace(
+            selection, age=Span(selection.age.first, None if math.isinf(end) else int(end), False)
+        )
+    second = read_part(tables[1], roles[1], selection)
+    held = [[_WORDS.get(str(name), str(name)) for name in part.data] for part in (first, second)]
+    kinds = {*held[0], *held[1]}
+    if "deaths" in held[1] or len(kinds) != 2 or kinds not in _PAIRS:
+        swapped = "deaths" in held[1] and "deaths" not in held[0]
         raise InputError(
-            f"{first.name} holds {held[0]} and {second.name} holds {held[1]}"
+            f"{first.name} holds {' and '.join(held[0])} and {second.name} holds {' and '.join(held[1])}"
             + (": the files are swapped. " if swapped else ". ")
-            + "Give deaths first, then exposures or central rates."
+            + "Give deaths or rates first, then exposures; or deaths, then central rates."
         )
-    return quantities.join(one[["deaths"]], other[usable[:1]], (first.name, second.name))
+    require_one_population(first, second)
+    if first.assumed and "deaths" in first.data and "deaths" not in first.table.answers.units:
+        _require_deaths(first)
+    return first, second
 
 
-def _with_exposure_type(data: xr.Dataset, exposure_type: str | None, table: Table) -> xr.Dataset:
-    if exposure_type == "initial" and "m" in data:
+_PAIRS = ({"deaths", "exposures"}, {"deaths", "rates"}, {"rates", "exposures"}, {"q", "exposures"})
+
+
+def _require_deaths(part: Part) -> None:
+    """Rates would pass for very few deaths."""
+    deaths = part.data["deaths"].where(part.data["deaths"] > 0)
+    if (deaths < 1).sum() > 0.9 * deaths.count():
+        raise InputError(
+            f"{part.name} does not say what its numbers are, and they look more like rates than deaths. Pass "
+            f"{how('rate_type', 'm')} or {how('rate_type', 'q')}; or if they are deaths, {how('units', {'deaths': 1})}."
+        )
+
+
+def _with_exposure_type(data: xr.Dataset, part: Part) -> xr.Dataset:
+    table, stated = part.table, part.table.answers.exposure_type
+    if stated == "initial" and "m" in data:
         raise InputError(f"{table.name} holds central rates, which go with central exposure only.")
-    if exposure_type == "initial" and "exposure" in data:
-        return data.rename(exposure="initial_exposure")
-    if exposure_type == "central" and "initial_exposure" in data:
-        return data.rename(initial_exposure="exposure")
-    if exposure_type is None and "initial_exposure" in data:
-        warn(
-            f"{table.name} gives lives in force or initial exposure, so half the deaths are taken off to "
-            f"make it central. To keep the numbers as they are, pass {how('exposure_type', 'central')}."
+    if stated in ("january", "december") and not part.counted:
+        raise InputError(
+            f"exposure_type={stated!r} is for counts of people, which {table.name} does not hold."
         )
+    if stated == "initial" and "exposure" in data:
+        data = data.rename(exposure="initial_exposure")
+    if stated == "central" and "initial_exposure" in data:
+        data = data.rename(initial_exposure="exposure")
+    if "initial_exposure" in data and "m" in data:
+        raise InputError(
+            f"{table.name} gives initial exposure, and central rates go with central exposure only."
+        )
+    if "initial_exposure" in data and stated is None:
+        table.warn(
+            f"{table.name} gives lives in force or initial exposure, so half the deaths are taken off to "
+            f"make it central. To keep the numbers as they are, pass {how('exposure_type', 'central')}.",
+            "Exposure",
+        )
+    elif "initial_exposure" in data:
+        table.note("Exposure", "initial; half the deaths are taken off to make it central")
+    elif part.undated and "year_width" in part.data.coords and "exposure" not in table.answers.units:
+        table.warn(
+            f"{table.name}: the population is taken as the years lived in each whole period. If it is an average, "
+            f"multiply it by the period's length, as with {how('units', {'exposure': int(data['year_width'].max())})}.",
+            "Exposure",
+        )
+    elif "exposure" in data and "Exposure" not in table.answers.account.facts.get(table.name, {}):
+        table.note("Exposure", "the population, taken as the year's average" if part.undated else "central")
     return data

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError, require_count, warn
-from mortzoo.data.assemble import spans
 from mortzoo.data.grid import age_widths
+from mortzoo.data.naming import spans
 
 
 def group_ages(data: xr.Dataset, groups: int | Sequence[int]) -> xr.Dataset:

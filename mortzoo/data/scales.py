@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import xarray as xr
 
-from mortzoo.data.assemble import assemble
-from mortzoo.data.cells import IMPROVEMENT, to_cells
 from mortzoo.data.formats.sources import Source, read_table
+from mortzoo.data.steps.columns import IMPROVEMENT, Role
+from mortzoo.data.steps.parts import read_part
+from mortzoo.data.steps.selection import Selection
 from mortzoo.data.text import MORTALITY, Answers, plain, synonyms
 from mortzoo.data.text.headers import split_scale
 
@@ -25,5 +26,6 @@ def read_scale(source: Source) -> xr.DataArray:
         in_title = 1
     # A title that speaks of death rates does not make these numbers death rates.
     return (
-        assemble(to_cells(replace(table, title="", part=""), IMPROVEMENT), table.name)[IMPROVEMENT] * in_title
+        read_part(replace(table, title="", part=""), Role(IMPROVEMENT), Selection()).data[IMPROVEMENT]
+        * in_title
     )

@@ -8,6 +8,7 @@ import xarray as xr
 
 from mortzoo._errors import InputError, checked_seed, require_choice, require_count, require_flag, warn
 from mortzoo.data.grid import as_floats, refuse_cells
+from mortzoo.data.periods import middle_years
 from mortzoo.forecast.replay import Tape
 from mortzoo.forecast.scenarios import long_run_by_age, towards_long_run, with_trend_of
 from mortzoo.forecast.start import check_start
@@ -128,14 +129,19 @@ def one_draw_a_path(fit: Fit, paths: int | None, horizon: int) -> xr.Dataset:
 
 def _observed_over_fitted(fit: Fit, posterior: xr.Dataset) -> xr.DataArray:
     """The ratio of the crude rate to each draw's in the last year."""
-    graph, last = fit.graph, fit.data.isel(year=-1, drop=True)
+    year = int(middle_years(fit.data).year[-1])
+    graph, last = fit.graph, fit.data.sel(year=year, drop=True)
     dims = graph.named_vars_to_dims.get("rate", fit.model.dims)
     cells = [dim for dim in dims if dim != "year"]
     if not set(cells) <= set(last.dims) or graph.coords["year"][-1] != fit.data.year[-1]:
         raise InputError(
             f"{type(fit.model).__name__} has rates that its data do not show. Use jump_off='fitted'."
         )
-    values = evaluate(graph, graph["rate"].take(-1, axis=dims.index("year")), flat_draws(posterior))
+    values = evaluate(
+        graph,
+        graph["rate"].take(year - int(fit.data.year[-1]) - 1, axis=dims.index("year")),
+        flat_draws(posterior),
+    )
     fitted = labelled(
         values, posterior, cells, {dim: xr.Variable(dim, list(graph.coords[dim])) for dim in cells}
     )
@@ -144,13 +150,11 @@ def _observed_over_fitted(fit: Fit, posterior: xr.Dataset) -> xr.DataArray:
     known = (crude > 0) & (fitted > 0)
     lacking = (~known).any([dim for dim in known.dims if dim != "age"])
     if lacking.all():
-        raise InputError(
-            f"No age has an observed rate in {int(fit.data.year[-1])} to start the forecast from."
-        )
+        raise InputError(f"No age has an observed rate in {year} to start the forecast from.")
     if lacking.any():
         warn(
             f"{int(lacking.sum())} ages, the first {int(lacking.idxmax())}, have no deaths or no data in "
-            f"{int(fit.data.year[-1])}, and so start from their fitted rates."
+            f"{year}, and so start from their fitted rates."
         )
     return (crude / fitted).where(known, 1)
 

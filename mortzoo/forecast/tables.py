@@ -9,6 +9,7 @@ import xarray as xr
 from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.data.grid import age_widths, crude_rates
 from mortzoo.data.limits import OLDEST_AGE
+from mortzoo.data.periods import in_every_year
 from mortzoo.distributions.lifetime import CERTAIN, Schedule, by_age, has_child_rule
 from mortzoo.forecast import closure as closing
 from mortzoo.forecast.kannisto import NO_RATE
@@ -42,7 +43,7 @@ def require_rates(rate: object, what: str = "rate") -> xr.DataArray:
             raise InputError(f"{what} holds the same {dim} twice.")
         if not rate.indexes[dim].is_monotonic_increasing:
             rate = rate.sortby(dim)
-    return rate
+    return in_every_year(rate)
 
 
 def age_groups(rate: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:

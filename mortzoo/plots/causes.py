@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mortzoo._errors import InputError, require_choice
-from mortzoo.data.export import age_labels
+from mortzoo.data.export import group_labels
 from mortzoo.inference.causes.factors import require_cause_fit
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.causes.cause_of_death import CauseOfDeath
@@ -58,7 +58,7 @@ def plot_cause_shares(
         _draw(ax, fitted.sel(cause=cause), None if forecast is None else forecast.sel(cause=cause))
         ax.set_ylim(bottom=0)
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
-    ages = "all ages" if age is None else f"age {age_labels(data)[0]}"
+    ages = "all ages" if age is None else f"age {group_labels(data)[0]}"
     figure.suptitle(
         f"Share of deaths, {ages}{f', {plain(sex)}' if sex else ''}\nObserved, and expected with 95% intervals"
     )

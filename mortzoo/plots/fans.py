@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mortzoo._errors import InputError
-from mortzoo.data.export import age_labels
+from mortzoo.data.export import group_labels
 from mortzoo.inference.results.fit import Fit
 
 _LEVELS = (0.95, 0.8, 0.5)
@@ -109,7 +109,7 @@ def plot_forecast(
         ax.plot(crude.year, crude.sel(age=age), ".", color=color, markersize=3)
         draw_fan(ax, fitted.sel(age=age), color, levels=[0.95])
         draw_fan(ax, future.rate.sel(age=age), color)
-        ax.lines[-1].set_label(f"Age {age_labels(fitted.sel(age=age))[0]}")
+        ax.lines[-1].set_label(f"Age {group_labels(fitted.sel(age=age))[0]}")
     ax.set(yscale="log", ylabel="Death rate")
     ax.set_title("Crude rates, and medians with 50%, 80% and 95% intervals", fontsize="medium")
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

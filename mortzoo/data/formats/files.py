@@ -15,7 +15,7 @@ from typing import IO, Any
 
 from mortzoo._errors import InputError
 from mortzoo.data import limits
-from mortzoo.data.text import how
+from mortzoo.data.text import MORTALITY, SEXES, how, is_total, key
 
 PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
@@ -27,6 +27,8 @@ MARKS = {
 }
 STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 932, 949, 950)] + ["gb18030"]
+_SHORT = 200
+_CYRILLIC_WORDS = re.compile(rb"(?:[\xa8\xc0-\xdf]?[\xb8\xe0-\xff]++(?![\x80-\xff])|[^A-Za-z\x80-\xff])+")
 
 
 def load(source: str | PathLike[str] | IO[Any], name: str) -> bytes:
@@ -82,7 +84,9 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str | 
             raise InputError(f"{name} is not valid {known}: {error}.") from error
         text, detected = _detect(content.removeprefix(codecs.BOM_UTF8), name)
     if re.search(r"[\x01-\x08\x0e-\x19]", text[:4096]):
-        raise InputError(f"{name} is not a text table, an xlsx workbook, an R file or an XTbML table.")
+        raise InputError(
+            f"{name} is not a text table, a workbook, an XTbML table, or an R, Stata or Parquet file."
+        )
     # Old exports pad with NUL and end with Ctrl-Z.
     return text.replace("\ufeff", "").replace("\0", " ").rstrip("\x1a"), detected
 
@@ -114,6 +118,11 @@ def _code_page(content: bytes, name: str) -> str:
         word for word in re.split(rb"[\r\n,;\t]", content[:2_000_000]) if not word.isascii()
     )
     sample = b" ".join(words)[:20_000]
+    known = {
+        page: _known_words(sample.decode(page, errors="replace")) for page in ("cp1252", "cp1250", "cp1251")
+    }
+    if known[page := max(known, key=lambda page: known[page])] > known["cp1252"]:
+        return page
     # Lone high bytes are accents, dashes and no-break spaces: too little for the detector to go on.
     if not re.search(rb"[\x80-\xff]{2}", sample):
         return "cp1252"
@@ -122,7 +131,21 @@ def _code_page(content: bytes, name: str) -> str:
         raise InputError(
             f"{name} is not text in a known encoding. If it is text, pass {how('encoding', 'NAME')}."
         )
+    # A few Cyrillic words are valid in the East Asian pages too, but only by chance would those look like words.
+    if (
+        len(sample) < _SHORT
+        and _CYRILLIC_WORDS.fullmatch(sample)
+        and best.encoding not in ("cp1253", "cp1255")
+    ):
+        return "cp1251"
     return "cp1252" if "cp1252" in best.could_be_from_charset else best.encoding
+
+
+def _known_words(text: str) -> int:
+    return sum(
+        not word.isascii() and (word in SEXES or word in MORTALITY or is_total(word))
+        for word in map(key, text.split())
+    )
 
 
 def optional(package: str, purpose: str) -> ModuleType:

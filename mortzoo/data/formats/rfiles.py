@@ -1,7 +1,6 @@
-"""R's .rda and .rds files: StMoMoData and demogdata objects, and data frames."""
+"""R's .rda and .rds files: data frames, and matrices or arrays, alone or in lists such as StMoMoData."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,8 @@ import pandas as pd
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data import limits
 from mortzoo.data.formats.files import optional
-from mortzoo.data.text import SEXES, Answers, Table, Vocabulary, from_frame, key
+from mortzoo.data.formats.r_objects import tables_of
+from mortzoo.data.text import Answers, Table, Vocabulary, from_frame
 
 MAGIC = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"RDB2\n", b"RDB3\n", b"X\n\0\0", b"A\n2\n", b"A\n3\n")
 
@@ -19,21 +19,35 @@ MAGIC = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"RDB2\n", b"RDB3\n", b"X\n
 def read_r(content: bytes, name: str, vocabulary: Vocabulary, answers: Answers) -> list[Table]:
     """A table for the chosen object, or for each object that can hold mortality data."""
     objects = _objects(content, name)
-    if answers.sheet is not None:
-        require_choice("R object", answers.sheet, objects)
-        objects = {answers.sheet: objects[answers.sheet]}
     tables = []
+    chosen = (answers.sheet or "").partition("$")[0]
     for label, found in objects.items():
-        where = f"{name}, object {label!r}" if label else name
+        if chosen in objects and label != chosen:
+            continue
         try:
-            frame = _frame(found)
+            parts = list(tables_of(found, label))
+        except InputError:
+            raise
         except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+            where = f"{name}, object {label!r}" if label else name
             raise InputError(f"{where} is incomplete, or its parts do not fit together: {error}.") from error
-        if frame is not None:
-            tables.append(replace(from_frame(frame, where, vocabulary, answers), part=label))
+        tables += parts
     if not tables:
-        raise InputError(f"{name} holds no StMoMoData, mortality demogdata or data frame.")
-    return tables
+        raise InputError(f"{name} holds no data frame, and no matrix or array by age and year.")
+    if answers.sheet is not None and (len(tables) > 1 or tables[0].name):
+        require_choice(
+            "R object", answers.sheet, dict.fromkeys([*filter(None, objects), *(own.name for own in tables)])
+        )
+        tables = [own for own in tables if answers.sheet in (own.name, own.name.partition("$")[0])]
+    return [
+        replace(
+            from_frame(frame, f"{name}, object {label!r}" if label else name, vocabulary, answers),
+            part=label,
+            title=title,
+        )
+        for label, frame, title in tables
+        if not frame.empty
+    ]
 
 
 def _objects(content: bytes, name: str) -> dict[str, Any]:
@@ -57,7 +71,8 @@ def _objects(content: bytes, name: str) -> dict[str, Any]:
     try:
         with warnings.catch_warnings(action="ignore"):  # rdata has no class for these lists, and says so
             parsed = rdata.parser.parse_data(content, altrep_constructor_dict=compact)
-            found = rdata.conversion.convert(parsed, default_encoding="utf-8")
+            classes = rdata.conversion.DEFAULT_CLASS_MAP | {"Date": _as_dates, "ratetable": _as_yearly_rates}
+            found = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
     except InputError:
         raise
     except Exception as error:  # rdata has no error type of its own
@@ -65,41 +80,12 @@ def _objects(content: bytes, name: str) -> dict[str, Any]:
     return {str(label): item for label, item in found.items()} if content.startswith(b"RD") else {"": found}
 
 
-def _frame(found: Any) -> pd.DataFrame | None:
-    if isinstance(found, pd.DataFrame):
-        return found
-    if not isinstance(found, Mapping):
-        return None
-    if "Dxt" in found:
-        exposure = {"central": "exposure", "initial": "initial_exposure"}[_word(found["type"])]
-        frame = _long(found["ages"], found["years"], {"deaths": found["Dxt"], exposure: found["Ext"]})
-        series = key(_word(found.get("series", "")))
-        return frame.assign(sex=series) if series in SEXES else frame
-    if "rate" in found and _word(found.get("type", "")) == "mortality":
-        by = "sex" if all(key(series) in SEXES for series in found["rate"]) else "population"
-        frames = []
-        for series, rate in found["rate"].items():
-            matrices = {"m": rate} | ({"exposure": found["pop"][series]} if found.get("pop") else {})
-            frames.append(_long(found["age"], found["year"], matrices).assign(**{by: str(series)}))
-        return pd.concat(frames, ignore_index=True)
-    return None
+def _as_dates(days: Any, attributes: Any) -> Any:
+    return pd.to_datetime(
+        np.ma.filled(np.ma.asarray(days, dtype=float), np.nan), unit="D", errors="coerce"
+    ).to_numpy()
 
 
-def _word(vector: Any) -> str:
-    return str(np.ravel(vector)[0])
-
-
-def _long(ages: Any, years: Any, matrices: dict[str, Any]) -> pd.DataFrame:
-    ages = list(np.asarray(ages))
-    limits.require_within(len(ages) * len(years), limits.GRID_CELLS, "The age-by-year grid", "cells")
-    columns = {}
-    for quantity, matrix in matrices.items():
-        values = np.ma.filled(np.ma.asarray(getattr(matrix, "values", matrix), dtype=float), np.nan)
-        if values.shape != (len(ages), len(years)):
-            raise ValueError(f"{len(ages)} ages and {len(years)} years, but a matrix of shape {values.shape}")
-        columns[quantity] = values.ravel()
-        # Only the row names tell of an open last group.
-        if hasattr(matrix, "dims") and str(last := matrix[matrix.dims[0]].values[-1]).endswith("+"):
-            ages[-1] = str(last)
-    age = np.repeat(np.array(ages, dtype=object), len(years))
-    return pd.DataFrame({"age": age, "year": np.tile(years, len(ages)), **columns})
+def _as_yearly_rates(hazards: Any, attributes: Any) -> Any:
+    """A `ratetable` of the survival package holds hazards per day."""
+    return {"m": hazards * 365.25}

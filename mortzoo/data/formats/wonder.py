@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from mortzoo._errors import warn
-from mortzoo.data.text import Meaning, Table
+from mortzoo.data.text import Meaning, Table, key
+from mortzoo.data.text.numbers import rough_numbers
 
 GROUPINGS = {"year": r"^year$", "age": r"\bages?\b", "sex": r"^(sex|gender)$", "cause": r"cause|icd|injury"}
 
@@ -40,21 +40,24 @@ def name_groupings(table: Table) -> Table:
             rows.loc[summed_over, first] = "Total"  # kept, to be checked against the causes
         else:
             kept &= ~np.asarray(summed_over)
-        meanings[headers.index(first)] = Meaning(name, chosen=True)
+        meanings[headers.index(first)] = Meaning(name, chosen=True, word=key(first))
     return replace(table, rows=rows[kept], meanings=meanings)
 
 
-def restore_hidden_zeros(data: xr.Dataset, listed: xr.DataArray, table: Table) -> xr.Dataset:
+def hides_rows(table: Table) -> bool:
+    return is_wonder(table) and bool(re.search(r"Show Zero Values: (?!True)", table.footer))
+
+
+def restore_hidden_zeros(data: xr.Dataset, table: Table) -> xr.Dataset:
     """Rows that the export hid are zeros, unless they could as well be suppressed counts."""
-    hidden = ~listed
-    if "Show Zero Values: False" not in table.footer or not hidden.any():
-        return data
     # WONDER suppresses counts below ten, so a visible one shows that it suppressed nothing.
-    suppression_ruled_out = "Show Suppressed: True" in table.footer or bool((data["deaths"] < 10).any())
-    if suppression_ruled_out and "cause" in data.dims:
-        return data.assign(deaths=data["deaths"].where(listed | data["exposure"].isnull(), 0.0))
-    warn(
-        f"{table.name} hides {int(hidden.sum()):,} rows with zero or suppressed deaths, which are read as "
+    visible = rough_numbers(table, [table.require("deaths")])[0]
+    if ("Show Suppressed: True" in table.footer or (visible < 10).any()) and "cause" in data.dims:
+        table.note("Labels", "the rows that the export hid have no deaths")
+        unknown = data["exposure"].isnull() if "exposure" in data else False
+        return data.assign(deaths=data["deaths"].where(data["listed"] | unknown, 0.0))
+    table.warn(
+        f"{table.name} hides {int((~data['listed']).sum()):,} rows with zero or suppressed deaths, which are read as "
         "missing. Export it again with Show Zero Values and Show Suppressed Values."
     )
     return data

@@ -1,9 +1,11 @@
-"""The sheets of an xlsx workbook."""
+"""The sheets of an xlsx or xls workbook."""
 
 import io
 import re
 import warnings
 import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,32 +13,39 @@ import pandas as pd
 from mortzoo._errors import InputError, require_choice, warn
 from mortzoo.data import limits
 from mortzoo.data.formats.files import optional
-from mortzoo.data.text import Answers, Table, Vocabulary, from_sheet
+from mortzoo.data.text import Answers, Table, Vocabulary, from_sheet, listed
 
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 EXCEL_ROWS = 1_048_576
 UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>|</c>)")
+
+#: A sheet's rows, given whether to read a hidden one.
+type _Rows = Callable[[bool], Iterable[Sequence[Any]]]
 
 
 def read_workbook(content: bytes, name: str, vocabulary: Vocabulary, answers: Answers) -> list[Table]:
     """A table for the chosen sheet, or for each visible sheet that is not empty."""
-    openpyxl = optional("openpyxl", "xlsx workbooks")
+    is_old = content.startswith(OLD_WORKBOOK)
+    sheets, cells_before = {}, 0
     try:
-        _inspect(content, name)
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter
-            book = openpyxl.load_workbook(
-                io.BytesIO(content), read_only=True, data_only=True, keep_links=False
-            )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which do not matter
+            found = _xls_sheets(content) if is_old else _xlsx_sheets(content, name)
             if answers.sheet is not None:
-                require_choice("sheet", answers.sheet, [sheet.title for sheet in book.worksheets])
-            sheets, cells_before = {}, 0
-            for sheet in book.worksheets:
-                if sheet.title == answers.sheet or (answers.sheet is None and sheet.sheet_state == "visible"):
-                    sheets[sheet.title] = _cells(sheet, name, cells_before)
-                    cells_before += sheets[sheet.title].size
+                require_choice("sheet", answers.sheet, found)
+            for title, rows in found.items():
+                if answers.sheet in (title, None):
+                    sheets[title] = _cells(rows(answers.sheet == title), name, cells_before)
+                    cells_before += sheets[title].size
     except InputError:
         raise
-    except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
-        raise InputError(f"{name} is damaged or is not an xlsx workbook: {error}.") from error
+    except Exception as error:  # both libraries let through whatever their own readers raise
+        other = (
+            "has a password; if so, save it as xlsx or CSV without one"
+            if is_old
+            else "is not an xlsx workbook"
+        )
+        raise InputError(f"{name} is damaged or {other}: {error}.") from error
     tables = [
         from_sheet(cells, f"{name}, sheet {title!r}", vocabulary, answers, part=title)
         for title, cells in sheets.items()
@@ -47,11 +56,49 @@ def read_workbook(content: bytes, name: str, vocabulary: Vocabulary, answers: An
     return tables
 
 
+def _xlsx_sheets(content: bytes, name: str) -> dict[str, _Rows]:
+    openpyxl = optional("openpyxl", "xlsx workbooks")
+    _inspect(content, name)
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+
+    def rows(sheet: Any, even_hidden: bool) -> Iterator[Sequence[Any]]:
+        if even_hidden or sheet.sheet_state == "visible":
+            sheet.reset_dimensions()  # the stated size is often wrong, in either direction
+            yield from sheet.iter_rows(values_only=True)
+
+    return {sheet.title: partial(rows, sheet) for sheet in book.worksheets}
+
+
+def _xls_sheets(content: bytes) -> dict[str, _Rows]:
+    # pandas would call the same library, but pad each sheet to its farthest cell before its size is known.
+    xlrd = optional("xlrd", "xls workbooks")
+    book = xlrd.open_workbook(file_contents=content, on_demand=True, ragged_rows=True, logfile=io.StringIO())
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return int(cell.value) if isinstance(cell.value, float) and cell.value.is_integer() else cell.value
+
+    def rows(title: str, even_hidden: bool) -> Iterator[Sequence[Any]]:
+        sheet = book.sheet_by_name(title)
+        if even_hidden or not sheet.visibility:
+            yield from ([value(cell) for cell in row] for row in sheet.get_rows())
+        book.unload_sheet(title)
+
+    return {title: partial(rows, title) for title in book.sheet_names()}
+
+
 def _inspect(content: bytes, name: str) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         # zipfile never returns more than a member's stated size, so the statement can be trusted.
         size = sum(member.file_size for member in archive.infolist())
         limits.require_within(size, limits.UNPACKED_BYTES, f"{name}, unpacked,", "bytes")
+        if not any(member.startswith("xl/") for member in archive.namelist()):
+            raise InputError(
+                f"{name} is a zip archive of {listed(archive.namelist(), 4)}. Unpack it, and give one file."
+            )
         sheets = [member for member in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+", member)]
         if any(UNCALCULATED.search(archive.read(member)) for member in sheets):
             warn(
@@ -60,10 +107,9 @@ def _inspect(content: bytes, name: str) -> None:
             )
 
 
-def _cells(sheet: Any, name: str, cells_before: int) -> pd.DataFrame:
-    sheet.reset_dimensions()  # the stated size is often wrong, in either direction
+def _cells(sheet: Iterable[Sequence[Any]], name: str, cells_before: int) -> pd.DataFrame:
     rows, width, visited = {}, 0, cells_before
-    for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+    for number, row in enumerate(sheet, start=1):
         visited += len(row)
         limits.require_within(number, EXCEL_ROWS, name, "rows")
         limits.require_within(visited, limits.TABLE_CELLS, name, "cells")
@@ -72,4 +118,6 @@ def _cells(sheet: Any, name: str, cells_before: int) -> pd.DataFrame:
             rows[number] = row[: filled[-1] + 1]
             width = max(width, filled[-1] + 1)
             limits.require_table_size(name, len(rows), width)
-    return pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
+    return pd.DataFrame(
+        [[*row, *[None] * (width - len(row))] for row in rows.values()], index=list(rows), dtype=object
+    )

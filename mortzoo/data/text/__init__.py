@@ -1,6 +1,9 @@
 """What a table's text means: its headers, labels, numbers and dates."""
 
+from .account import Account
 from .answers import Answers, how
-from .headers import COMMON, MORTALITY, SEARCHED_ROWS, Meaning, Vocabulary, find_header
-from .labels import SEXES, UNKNOWN, age_of, is_total, key, plain, synonyms, year_of
-from .table import Table, each, from_frame, from_sheet, listed
+from .headers import QUANTITIES, Meaning, Vocabulary
+from .labels import Group, age_of, is_total, key, period_of, plain, year_of
+from .sheets import SEARCHED_ROWS, find_header, from_sheet
+from .table import Table, each, from_frame, listed
+from .words import COMMON, MORTALITY, SEXES, UNKNOWN, synonyms

@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
 
+from mortzoo.data.limits import LAST_YEAR
 from mortzoo.data.text.answers import how
 from mortzoo.data.text.labels import plain, whole_number
-from mortzoo.data.text.numbers import MISSING
+from mortzoo.data.text.numbers import MISSING, numbers, rough_numbers
 from mortzoo.data.text.table import Table, each
 
 MONTHS = "january february march april may june july august september october november december"
@@ -20,6 +22,8 @@ EPOCH = date(1970, 1, 1).toordinal()
 
 def dates(table: Table, columns: Sequence[pd.Series]) -> list[np.ndarray]:
     """The columns as datetime64[D], NaT where missing. They share one order of day and month."""
+    if (years := decimal_years(table, columns)) is not None:
+        return [_day_in(own) for own in years]
     order = table.answers.date_order or _order(table, columns)
     found = []
     for column in columns:
@@ -33,6 +37,33 @@ def dates(table: Table, columns: Sequence[pd.Series]) -> list[np.ndarray]:
         as_dates = np.nan_to_num(days).astype("int64").astype("datetime64[D]")
         found.append(np.where(np.isnan(days), np.datetime64("NaT", "D"), as_dates))
     return found
+
+
+def decimal_years(table: Table, columns: Sequence[pd.Series]) -> list[np.ndarray] | None:
+    """The columns as floats, if they hold times such as 1998.5. Whole years alone do not say when in the year."""
+    some = np.concatenate(rough_numbers(table, [column[column != ""].iloc[:200] for column in columns]))
+    some = some[~np.isnan(some)]
+    if table.answers.date_order or not ((some % 1 > 0).any() and ((some > 1000) & (some < LAST_YEAR)).all()):
+        return None
+    # Here 1998.125 cannot be a number with a thousands separator.
+    marks = [
+        column.map(lambda cell: cell.replace(",", ".") if isinstance(cell, str) else cell)
+        for column in columns
+    ]
+    found = numbers(replace(table, answers=replace(table.answers, decimal=".")), marks)
+    for column, own in zip(columns, found, strict=True):
+        table.refuse(
+            column, (own < 1000) | (own > 9999), "is not a decimal year such as 1998.5, as the others are."
+        )
+    table.note("Labels", "dates are decimal years")
+    return found
+
+
+def _day_in(years: np.ndarray) -> np.ndarray:
+    whole = (np.nan_to_num(years, nan=1970) // 1 - 1970).astype(int).astype("datetime64[Y]")
+    first, after = whole.astype("datetime64[D]"), (whole + np.timedelta64(1, "Y")).astype("datetime64[D]")
+    days = np.floor(np.nan_to_num(years % 1) * (after - first).astype(int) + 1e-6).astype("timedelta64[D]")
+    return np.where(np.isnan(years), np.datetime64("NaT", "D"), first + days)
 
 
 def _day_number(cell: object, order: str) -> float:

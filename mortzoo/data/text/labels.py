@@ -1,27 +1,27 @@
-"""What one cell says: an age group, a year, a sex, a total."""
+"""What one cell says: an age group, a year or a period, a total."""
 
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
+from datetime import date
 from numbers import Real
 
 from mortzoo.data import limits
+from mortzoo.data.text import words
+from mortzoo.data.text.words import synonyms as synonyms
 
+#: The first age or year of a group, and how many it holds.
+type Group = tuple[int, float]
 
-def synonyms(**meanings: str) -> dict[str, str]:
-    """A look-up from each of the space-separated spellings to the meaning it was listed under."""
-    return {word: meaning for meaning, words in meanings.items() for word in (meaning, *words.split())}
-
-
-# "H" is left out on purpose: beside it, "M" is male in no language and female in Spanish.
-SEXES = synonyms(
-    female="f females w woman women femme femmes frauen weiblich vrouw vrouwen mujeres",
-    male="m males man men homme hommes männer männlich mannen hombres",
-    total="t b all both bothsexes allsexes persons allpersons people unisex combined",
+TOTAL = re.compile(r"(grand|sub)?totals?(all\w*)?|(ageatdeath)?all(ages|years|causes|causesofdeath)?")
+AGE_WORDS = re.compile(
+    rf"\b(?:aged?|ages|old|alter|edad)\b|(?:-(?=j))?(?<![^\W\d_])(?:{words.YEARS_OF_AGE})(?![^\W\d_])"
+    r"|^(?:x|age)(?=\d)|^(?:from|von|de|da|van) (?=\d)|_"
 )
-TOTAL = re.compile(r"(grand|sub)?totals?(all\w*)?|all(ages|years|causes|causesofdeath)?|sum|tot|overall")
-UNKNOWN = {"unknown", "unk", "notstated", "ns", "ageunknown"}
-AGE_WORDS = re.compile(r"\b(?:aged?|ages|old)\b|(?<![a-z])(?:years?|yrs?|y)(?![a-z])|^x(?=\d)|_")
+_YEAR = r"[12][0-9]{3}"
+# A footnote's mark, or a word on how final the figures are.
+_REMARK_ON_YEAR = r"(?:\*+|[pre]|\d\)|\((?:[a-z\d]|prov.*|prel.*|final|revised)\)|jj00)"
 
 
 def plain(cell: object) -> str:
@@ -53,20 +53,45 @@ def whole_number(cell: object) -> int | None:
 
 
 def is_total(cell: object) -> bool:
-    return isinstance(cell, str) and TOTAL.fullmatch(key(cell)) is not None
+    return isinstance(cell, str) and (key(cell) in words.TOTALS or bool(TOTAL.fullmatch(key(cell))))
 
 
 def year_of(cell: object) -> int | None:
     """The year in 1990, "1990.00", "1,990", "X1990" or "1990*"."""
-    spelled = re.fullmatch(r"[xy]?([12])[,. ]?([0-9]{3})(?:[.,]0+)? ?(?:\*+|\(provisional.*\))?", plain(cell))
+    spelled = re.fullmatch(rf"[xy]?([12])[,. ]?([0-9]{{3}})(?:[.,]0+)? ?{_REMARK_ON_YEAR}?", plain(cell))
     year = int(spelled[1] + spelled[2]) if spelled and isinstance(cell, str) else whole_number(cell)
     return year if year is not None and 0 <= year <= limits.LAST_YEAR else None
 
 
-def age_of(cell: object) -> tuple[int, float] | None:
+def period_of(cell: object) -> Group | None:
+    """The first year and the number of years in 1990, "1990-1994", "1990-94" or the date "31.12.1990"."""
+    if (year := year_of(cell)) is not None:
+        return year, 1
+    text = plain(cell)
+    if found := re.fullmatch(rf"x?({_YEAR}) ?([-_./]|to) ?(\d\d|{_YEAR})\**", text):
+        first, last = int(found[1]), int(found[3])
+        if last < 100:
+            last = -1 if found[2] == "." else first + (last - first) % 100
+        if 0 <= last - first < limits.YEAR_GAP / 2 and last <= limits.LAST_YEAR:
+            # 2019/20 is one year that does not start in January.
+            return first, 1 if found[2] == "/" and last == first + 1 else last - first + 1
+    if is_date(cell) or re.fullmatch(rf"{_YEAR} ?[-+]|{_YEAR}\b.*(?:{words.PART_OF_A_YEAR}).*", text):
+        return int(re.findall(_YEAR, text)[0]), 1
+    return None
+
+
+def is_date(cell: object) -> bool:
+    spelled = (
+        rf"(?:\d\d?[./]\d\d?[./]|\d\d?(?:st|er)?\.? [^\W\d]+\.? |[a-z]+\.? \d\d?, ){_YEAR}"
+        rf"|{_YEAR}-\d\d-\d\d(?: 00:00:00)?"
+    )
+    return isinstance(cell, date) or bool(re.fullmatch(spelled, plain(cell)))
+
+
+def age_of(cell: object) -> Group | None:
     """The lower bound and width of an age group. A bare number leaves its width open, as NaN."""
     whole = whole_number(cell)
-    group = (whole, math.nan) if whole is not None else _spelled_age(AGE_WORDS.sub(" ", plain(cell)))
+    group = (whole, math.nan) if whole is not None else _spelled_age(plain(cell))
     if group is None:
         return None
     lower, width = group
@@ -74,18 +99,38 @@ def age_of(cell: object) -> tuple[int, float] | None:
     return group if 0 <= lower <= top <= limits.OLDEST_AGE else None
 
 
-def _spelled_age(text: str) -> tuple[int, float] | None:
+def _spelled_age(text: str) -> Group | None:
+    text = re.sub(r"(?<=\d)_(?=\d)", "-", re.sub(r"moins d['’]un an", "<1", text))
+    # "y" is a year in Y85, and Spanish for "and" in "85 y más".
+    text = AGE_WORDS.sub(" ", re.sub(r"\by m[áa]s\b", "+", text))
+    if re.search(r"\d +\d", text):
+        return None
     text = text.replace(" ", "")
     if found := re.fullmatch(r"(\d{1,3})", text):
         return int(found[1]), math.nan
-    if found := re.fullmatch(r"(\d{1,3})(?:-+|to)(\d{1,3})", text):
+    if found := re.fullmatch(rf"(\d{{1,3}})(?:-+|{words.UP_TO})(\d{{1,3}})", text):
         return int(found[1]), int(found[2]) - int(found[1]) + 1
-    if found := re.fullmatch(r"\[(\d{1,3})[,;](\d{1,3}|inf)\)", text):
+    if found := re.fullmatch(r"\[(\d{1,3})[,;](\d{1,3}|inf)\)", text) or re.fullmatch(
+        rf"(\d{{1,3}})(?:{words.UP_TO_BEFORE})(\d{{1,3}})", text
+    ):
         return int(found[1]), float(found[2]) - int(found[1])
-    if found := re.fullmatch(r"(?:<|under|below|lessthan|lt)(\d{1,3})", text):
+    if found := re.fullmatch(rf"(?:<|{words.UNDER})(\d{{1,3}})", text):
         return 0, int(found[1])
-    if found := re.fullmatch(r"(\d{1,3})(?:\+|plus|(?:and|or|&)(?:over|older|above|more|up))", text):
+    if found := re.fullmatch(rf"(\d{{1,3}})(?:\+|p|plus|-[wω]?|{words.AND_OVER})", text):
         return int(found[1]), math.inf
-    if found := re.fullmatch(r"(?:>=|≥|ge)(\d{1,3})", text):
+    if found := re.fullmatch(r"(?:>=|≥|ge|ab)(\d{1,3})", text):
         return int(found[1]), math.inf
     return None
+
+
+def axis_of(labels: Iterable[object]) -> str | None:
+    """Whether these are sexes, years or ages, leaving aside blanks and totals."""
+    labels = [cell for cell in labels if cell != "" and not is_total(cell) and key(cell) not in words.UNKNOWN]
+    if not labels:
+        return None
+    if all(key(cell) in words.SEXES for cell in labels):
+        return "sex"
+    if all((period_of(cell) or (0,))[0] >= 1000 for cell in labels):
+        return "year"
+    ages = sum(bool(age_of(cell)) or key(cell) in words.OPEN_AGE for cell in labels)
+    return "age" if ages >= 0.8 * len(labels) else None

@@ -1,6 +1,5 @@
 """A table freed of its titles, footers and empty rows, whose columns are found by meaning."""
 
-import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,8 +11,11 @@ import pandas as pd
 from mortzoo._errors import InputError, warn
 from mortzoo.data.export import plain_label
 from mortzoo.data.text.answers import Answers, how
-from mortzoo.data.text.headers import SEARCHED_ROWS, Meaning, Vocabulary, find_header, split_scale
-from mortzoo.data.text.labels import SEXES, is_total, key, plain, whole_number
+from mortzoo.data.text.headers import Meaning, Vocabulary
+from mortzoo.data.text.labels import is_total, key, period_of, plain, whole_number
+from mortzoo.data.text.words import INITIALS, SEXES
+
+NO_SEX = f"is not a sex. Say what the codes mean, as in {how('codes', {'1': 'male', '2': 'female'})}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Table:
     recognised: bool = True
     separator: str | None = None
     code_page: str | None = None
+    #: Whether its source's populations are those of 1 January, though it does not say so.
+    counts_in_january: bool = False
 
     def get(self, name: str) -> pd.Series | None:
         """The column with this meaning, if there is one."""
@@ -53,14 +57,47 @@ class Table:
 
     def position(self, name: str, sex: str | None = None) -> int | None:
         headers = self.rows.columns
-        found = [at for at, meaning in enumerate(self.meanings) if (meaning.name, meaning.sex) == (name, sex)]
+        found = [at for at in self.named(name) if self.meanings[at].sex == sex]
         found = [at for at in found if key(headers[at]) == key(name)] or found
         if len(found) > 1:
             raise InputError(
                 f"{self.name} has several columns that could be {name}: {listed(headers[found])}. "
-                f"Give them different headers, and choose with {how('columns', {name: 'HEADER'})}."
+                f"{self.how_to_choose(name, found)}"
             )
         return found[0] if found else None
+
+    def named(self, *names: str | None) -> list[int]:
+        """The positions of the columns with any of these meanings."""
+        return [at for at, meaning in enumerate(self.meanings) if meaning.name in names]
+
+    def column(self, at: int) -> pd.Series:
+        return self.rows.iloc[:, at]
+
+    def header(self, at: int) -> str:
+        """A column as a message names it."""
+        return shorten(self.rows.columns[at]) if self.rows.columns[at] else f"column {at + 1}"
+
+    def with_meaning(self, at: int, name: str | None, **facts: Any) -> "Table":
+        meanings = list(self.meanings)
+        meanings[at] = replace(meanings[at], name=name, **facts)
+        return replace(self, meanings=meanings)
+
+    def with_cells(self, at: int, cells: Any) -> "Table":
+        rows = self.rows.copy(deep=False)
+        rows.isetitem(at, pd.Series(np.asarray(cells, dtype=object), rows.index, dtype=object))
+        return replace(self, rows=rows)
+
+    def note(self, topic: str, fact: str) -> None:
+        self.answers.account.note(topic, fact, self.name)
+
+    def warn(self, message: str, topic: str = "Left out") -> None:
+        self.answers.account.warn(message, topic, self.name)
+
+    def how_to_choose(self, name: str, among: Sequence[int]) -> str:
+        headers = self.rows.columns[list(among)]
+        if not headers.is_unique:
+            return f"Give them different headers, and choose with {how('columns', {name: 'HEADER'})}."
+        return f"Choose one, or the heading above several, as in {how('columns', {name: headers[0]})}."
 
     def keep(self, rows: Any) -> "Table":
         return replace(self, rows=self.rows[np.asarray(rows)])
@@ -92,14 +129,22 @@ class Table:
         return each(column, lambda cell: known.get(key(cell)))
 
     def sexes(self, column: pd.Series) -> np.ndarray:
-        sexes = self.coded(column, "sex", SEXES)
-        example = how("codes", {"1": "male", "2": "female"})
-        self.refuse(column, pd.isna(sexes), f"is not a sex. Say what the codes mean, as in {example}.")
+        sexes = self.known_sexes(column)
+        self.refuse(column, pd.isna(sexes), NO_SEX)
         return sexes
+
+    def known_sexes(self, column: pd.Series) -> np.ndarray:
+        """Each cell's sex, None where it has none."""
+        present = {key(cell) for cell in column.unique()}
+        pairs = [pair for pair in INITIALS if present >= set(pair) and present & {"f", "m"} <= set(pair)]
+        return self.coded(column, "sex", SEXES | (pairs[0] if pairs else {}))
 
     def names(self, column: pd.Series) -> np.ndarray:
         """Free text, such as causes. Spellings that differ in case or spacing become the commonest one."""
         self.refuse(column, column == "", "cannot be a label.")
+        return self.spelled(column)
+
+    def spelled(self, column: pd.Series) -> np.ndarray:
         spelled = pd.Series(each(column, _label), dtype=object)
         usual: dict[str, str] = {}
         for label, _ in sorted(spelled.value_counts().items(), key=lambda pair: (-pair[1], pair[0])):
@@ -141,7 +186,7 @@ def _trim(cell: object) -> object:
     return "" if pd.isna(cell) else cell
 
 
-def _trimmed(frame: pd.DataFrame) -> np.ndarray:
+def trimmed(frame: pd.DataFrame) -> np.ndarray:
     cells = np.empty(frame.shape, dtype=object, order="F")
     for at in range(frame.shape[1]):
         cells[:, at] = each(frame.iloc[:, at], _trim)
@@ -151,7 +196,7 @@ def _trimmed(frame: pd.DataFrame) -> np.ndarray:
 def from_frame(frame: pd.DataFrame, name: str, vocabulary: Vocabulary, answers: Answers) -> Table:
     """A table whose headers are known. Its rows keep the frame's own labels where those are numbers."""
     by_number = pd.api.types.is_integer_dtype(frame.index)
-    across = sum(whole_number(header) is not None for header in frame.columns) > len(frame.columns) / 2
+    across = sum(period_of(header) is not None for header in frame.columns) > len(frame.columns) / 2
     has_stub = any(meaning.name in ("age", "year") for meaning in vocabulary.meanings(list(frame.columns)))
     if any(level is not None and level not in frame for level in frame.index.names) or (
         across and not has_stub
@@ -159,7 +204,7 @@ def from_frame(frame: pd.DataFrame, name: str, vocabulary: Vocabulary, answers: 
         frame, by_number = frame.reset_index(allow_duplicates=True), False
     headers = [" ".join(map(str, top)) if isinstance(top, tuple) else str(top) for top in frame.columns]
     try:
-        cells = _trimmed(frame)
+        cells = trimmed(frame)
     except TypeError as error:
         raise InputError(f"{name} has cells that are not text, numbers or dates: {error}.") from error
     rows = pd.DataFrame(cells, frame.index if by_number else None, headers, dtype=object)
@@ -167,66 +212,3 @@ def from_frame(frame: pd.DataFrame, name: str, vocabulary: Vocabulary, answers: 
     if rows.empty:
         raise InputError(f"{name} has no rows.")
     return Table(name, rows, vocabulary.meanings(headers), answers)
-
-
-def from_sheet(
-    sheet: pd.DataFrame, name: str, vocabulary: Vocabulary, answers: Answers, **facts: Any
-) -> Table:
-    """Find the table among the cells of a text file or worksheet, which are indexed by row number."""
-    cells = _trimmed(sheet)
-    filled = cells != ""
-    used = filled.any(axis=1)
-    cells, filled, numbers = cells[used], filled[used], sheet.index[used]
-    if not len(cells):
-        raise InputError(f"{name} is empty.")
-    comment = each(cells[:, 0], lambda cell: isinstance(cell, str) and cell.startswith(("# ", "```")), bool)
-    top, score = find_header(cells[:SEARCHED_ROWS].tolist(), vocabulary)
-    headers, start = _headers(cells, top)
-    end = len(cells)
-    while end > start and _is_note(cells[end - 1], filled[start].sum()):
-        end -= 1
-    body = np.zeros(len(cells), dtype=bool)
-    body[start:end] = True
-    body &= ~comment & (cells != cells[top]).any(axis=1)  # joined files repeat their header
-    columns = filled[body].any(axis=0) | filled[top]
-    headers = [header for header, kept in zip(headers, columns, strict=True) if kept]
-    rows = pd.DataFrame(cells[body][:, columns], numbers[body], headers, dtype=object)
-    joint = " " if facts.get("separator") == " " else ", "
-    title, footer = _prose(cells[:top], joint), _prose(cells[end:], joint)
-    return Table(
-        name, rows, vocabulary.meanings(headers), answers, title, footer, recognised=score > 0, **facts
-    )
-
-
-def _headers(cells: np.ndarray, top: int) -> tuple[list[str], int]:
-    """The headers, joined with a row of sexes above and of units below; and where the data start."""
-    headers = [str(cell) for cell in cells[top]]
-    if top and len({SEXES.get(key(cell)) for cell in cells[top - 1]} - {None}) > 1:
-        group = ""
-        for at, cell in enumerate(cells[top - 1]):
-            group = SEXES.get(key(cell), "") if cell != "" else group
-            headers[at] = f"{group} {headers[at]}".strip()
-    below = [str(cell) for cell in cells[top + 1]] if top + 1 < len(cells) else ["0"]
-    if any(re.search(r"\d", split_scale(plain(cell))[0]) for cell in below) or below[0].startswith("#"):
-        return headers, top + 1
-    for at, unit in enumerate(below):
-        if split_scale(plain(unit))[1] != 1 or key(unit) in SEXES:
-            headers[at] += f" ({unit})"
-    return headers, top + 2
-
-
-def _is_note(row: np.ndarray, usual_width: int) -> bool:
-    cells = [plain(cell) for cell in row if cell != ""]
-    if len(cells) > 1 and len(cells) >= usual_width:
-        return cells[0].startswith(("source:", "note:", "notes:", "# ", "* "))
-    # Digits between separators are a row of data that was typed with the wrong separator.
-    if re.search(r"\d\s*[;\t|]\s*\d|\d,\d+(\.\d+)?,|(?:(?<!\S)[\d.]+ ){2}", str(row[row != ""][0])):
-        return False
-    prose = re.search(r"[^\W\d]{2}.* .*[^\W\d]{2}|[^\W\d]:|^[-=*`_]{3}|^#", cells[0])
-    if len(cells) == 1:
-        return bool(prose or re.match(r"[^\W\d]", cells[0]))
-    return bool(prose) and not cells[0][0].isdigit() and sum(cell[0].isdigit() for cell in cells) < 2
-
-
-def _prose(rows: np.ndarray, joint: str) -> str:
-    return "\n".join(joint.join(str(cell) for cell in row if cell != "") for row in rows)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import all_causes, refuse_cells, usable
+from mortzoo.data.periods import in_every_year
 
 _SAMPLING = ("chain", "draw")
 
@@ -117,7 +118,7 @@ def _take(draws: Any, chosen: np.ndarray, like: xr.Dataset) -> Any:
 
 def _table(reference: Any, portfolio: xr.Dataset) -> xr.DataArray:
     """Rates on sorted ages, with years and with chain and draw where the reference has them."""
-    table = _rates_of(reference)
+    table = in_every_year(_rates_of(reference))
     for dim in [dim for dim in table.dims if dim not in (*_SAMPLING, "age", "year")]:
         labels = table[dim].values.tolist()
         own = portfolio[dim].item() if dim in portfolio.coords else None

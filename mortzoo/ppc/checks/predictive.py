@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse, special, stats
 
 from mortzoo._errors import InputError, warn
-from mortzoo.data.export import age_labels
+from mortzoo.data.export import group_labels
 from mortzoo.inference.results.fit import Fit, has_posterior
 from mortzoo.models.components.cohorts import cohort_cells
 from mortzoo.ppc.cells import Cells
@@ -173,7 +173,7 @@ def _groupings(cells: Cells) -> Iterator[tuple[list[str], np.ndarray]]:
     for dim, place in cells.positions().items():
         present, group = np.unique(place, return_inverse=True)
         axis = cells.fit.data.deaths.isel({dim: present})
-        labels = [str(label) for label in (age_labels(axis) if dim == "age" else axis[dim].values)]
+        labels = [str(label) for label in (group_labels(axis) if dim == "age" else axis[dim].values)]
         if present.size > 1:
             lead = {"age": "at age", "year": "in"}.get(dim, f"for {dim}")
             yield [f"{lead} {label}" for label in labels], group
