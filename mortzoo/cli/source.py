@@ -36,7 +36,9 @@ ExposureType = Annotated[
 ]
 Units = Annotated[
     list[str] | None,
-    _reading("--units", "NAME=FACTOR", "What to multiply by: deaths=1000,exposure=1000,rate=0.001."),
+    _reading(
+        "--units", "NAME=FACTOR", "What one stands for: deaths=1000, exposure=1000, rate=0.001, year=5."
+    ),
 ]
 AbsentRows = Annotated[
     str | None,

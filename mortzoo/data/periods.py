@@ -1,5 +1,7 @@
 """Data by periods of several years, laid on the axis of single years that models and valuations work on."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -37,6 +39,8 @@ def at_middle_years(data: xr.Dataset) -> xr.Dataset:
     """
     if "year_width" not in data.coords or not data["year"].size:
         return data
+    if (data["year_width"] == 1).all():
+        return data.drop_vars("year_width")
     data = _by_period(data)
     years, _, widths = _years_and_periods(data)
     middle = data["year"].values.astype(int) + widths // 2
@@ -58,14 +62,25 @@ def middle_years(grid: xr.Dataset) -> xr.Dataset:
     return grid.isel(year=grid["pooled_years"].values > 0) if "pooled_years" in grid.coords else grid
 
 
+def middles_of(grid: xr.Dataset, years: Sequence[int]) -> list[int]:
+    """The years that stand for the periods in which these years lie."""
+    if "pooled_years" not in grid.coords:
+        return list(years)
+    pairs = zip(grid["year"].values.tolist(), grid["pooled_years"].values.tolist(), strict=True)
+    return [
+        middle for middle, width in pairs if any(0 <= year - middle + width // 2 < width for year in years)
+    ]
+
+
 def tell_of_periods(grid: xr.Dataset) -> None:
-    if "pooled_years" not in grid.coords or (widths := middle_years(grid)["pooled_years"].values).max() == 1:
+    if "pooled_years" not in grid.coords:
         return
+    widths = middle_years(grid)["pooled_years"].values
     late = " A period of an even number of years is so placed half a year late." * bool(
         (widths % 2 == 0).any()
     )
     warn(
-        f"The data are by periods of up to {widths.max()} years, each of which is fitted at its middle year.{late} "
-        "Parameters and forecasts are by single years. Averages move less than single years do, so the forecasts' "
-        "intervals are somewhat too narrow."
+        f"The data are by periods of up to {widths.max(initial=1)} years, each of which is fitted at its middle "
+        f"year.{late} Parameters and forecasts are by single years. Averages move less than single years do, so the "
+        "forecasts' intervals are too narrow for a single year, by a fifth or more."
     )

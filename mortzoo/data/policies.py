@@ -83,7 +83,7 @@ def split_policies(table: Table, until: str | date | None, wanted_sex: str | Non
             _lives(table, until)
             own[:] = wanted_sex  # nothing is at fault, and the other sex may show when the study ends
         table = table.keep((own == wanted_sex) | pd.isna(own))
-    clock, birth, entry, leaving, dead = _lives(table, until)
+    clock, (birth, entry, leaving, dead) = _lives(table, until)
     column = table.get("sex")
     sex, sexes = (
         (np.zeros(len(birth), int), [""]) if column is None else pd.factorize(table.sexes(column), sort=True)
@@ -129,7 +129,7 @@ def _note_columns(table: Table) -> None:
         table.note("Left out", f"the columns {listed(spare, 20)}")
 
 
-def _lives(table: Table, until: str | date | None) -> tuple[_Days, *tuple[np.ndarray, ...]]:
+def _lives(table: Table, until: str | date | None) -> tuple[_Days, tuple[np.ndarray, ...]]:
     """The times of birth, entry and leaving of each record, and whether it left by death."""
     born, entered, died = table.require("birth"), table.require("entry"), table.get("death_date")
     left = table.require("exit") if died is None or table.get("exit") is not None else died
@@ -179,7 +179,7 @@ def _lives(table: Table, until: str | date | None) -> tuple[_Days, *tuple[np.nda
     table.refuse(left, too_old & stated, f"is over {limits.OLDEST_AGE} years after the birth. {too_late}")
     table.refuse(born, too_old, f"is over {limits.OLDEST_AGE} years before the end of the study.")
     table.refuse(left, clock.year(leaving) > limits.LAST_YEAR, f"is after the year {limits.LAST_YEAR}.")
-    return clock, birth, entry, leaving, dead
+    return clock, (birth, entry, leaving, dead)
 
 
 def _status(table: Table) -> pd.Series:

@@ -71,6 +71,7 @@ def read(
         A key such as ``"status:1"`` applies to one column.
     units
         What to multiply "deaths", "exposure" or "rate" by, as in ``{"exposure": 1000}``, whatever the file says.
+        ``{"year": 5}`` says that each year in the file starts a period of five.
     exposure_type
         "central"; "initial" to have half the deaths taken off; or "january" or "december" for people counted at
         that end of each year. By default, what the file says.

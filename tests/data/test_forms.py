@@ -186,7 +186,7 @@ def test_a_stray_byte_does_not_spoil_a_utf8_file(save):
 
 def test_causes_share_one_exposure_and_their_total_is_left_out(save):
     rows = f"cause,{HEAD}Heart,2000,60,1,50\nother,2000,60,2,50\nAll causes,2000,60,3,50\n"
-    data = read(save(rows + "heart ,2001,60,1,40\nHeart,2002,60,1,40\n"))
+    data = read(save(rows + "heart ,2001,60,1,40\nHeart,2002,60,1,40\n"), absent_rows="missing")
     assert (list(data.cause), data.exposure.dims, data.deaths.sum()) == (
         ["Heart", "other"],
         ("age", "year"),
@@ -234,7 +234,7 @@ def test_population_names_groups_beside_an_exposure(labels, save):
         (b"PK\x03\x04rest", "damaged"),
         (b"RDX3\nX\nrest", "damaged"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged"),
-        ("<html><body>Please log in</body></html>", "not an XTbML table"),
+        ("<html><body>Please log in</body></html>", "a web page.*login"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )

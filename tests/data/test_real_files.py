@@ -1,5 +1,7 @@
 """Real files as downloaded, against tidy copies and totals that pandas works out on its own."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,11 +96,43 @@ def test_policies(shared_data):
     assert_allclose(data.exposure.sum(), (raw.DateOut - raw.DateIn).dt.days.sum() / 365.25, rtol=2e-4)
 
 
-def test_xtbml(shared_data):
-    rate = read(shared_data / "raw/xtbml/t2585.xml")
-    assert rate.closing_age == 120
-    published = pd.read_xml(shared_data / "raw/xtbml/t2585.xml", xpath=".//Y", parser="etree")
+def test_wonder_s_other_word_for_hidden_rows(shared_data):
+    export = (shared_data / "raw/other/cdc_wonder_export.txt").read_text(encoding="cp1252")
+    disabled = export.replace("Show Zero Values: False", "Show Zero Values: Disabled")
+    assert disabled != export
+    assert read(io.StringIO(disabled)).identical(read(io.StringIO(export)))
+
+
+#: Every sample and table: its first and last age, or words of its refusal.
+XTBML = {
+    ("xtbml/t2585", None): (0, 120),
+    ("xtbml/t1152", None): "select-and-ultimate",
+    ("xtbml/t1152", 1): "by age and duration",
+    ("xtbml/t1152", 2): (25, 120),
+    ("xtbml-more/t3534", None): (50, 120),
+    ("xtbml-more/t3610", None): "apply_improvement_scale",
+    ("xtbml-more/t1578", None): "year of birth",
+    ("xtbml-more/t2855", None): "adjustment factors",
+    ("xtbml-more/t2034", None): "holds 6 tables",
+    **{("xtbml-more/t2034", number): "by month and age" for number in range(1, 6)},
+    ("xtbml-more/t2034", 6): "by duration and age",
+}
+
+
+@pytest.mark.parametrize(("name", "number"), XTBML)
+def test_xtbml(name, number, shared_data):
+    path, right = shared_data / f"raw/{name}.xml", XTBML[name, number]
+    if isinstance(right, str):
+        with pytest.raises(InputError, match=right):
+            read(path, sheet=number)
+        return
+    rate = read(path, sheet=number)
+    assert (rate.age[0], rate.closing_age) == right
+    published = pd.read_xml(path, xpath=f".//Table[{number or 1}]//Y", parser="etree")
     assert_allclose(1 - np.exp(-rate), published.Y[:-1])
-    with pytest.raises(InputError, match="select-and-ultimate"):
-        read(shared_data / "raw/xtbml/t1152.xml")
-    assert read(shared_data / "raw/xtbml/t1152.xml", sheet="2").age[0] == 25
+
+
+def test_every_xtbml_sample_is_checked(shared_data):
+    assert {path.stem for path in shared_data.glob("raw/*/*.xml")} == {
+        name.split("/")[1] for name, _ in XTBML
+    }

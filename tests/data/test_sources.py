@@ -58,12 +58,12 @@ def test_a_zero_rate_gives_no_exposure(hmd):
         assert read(hmd("Deaths", DEATHS), rates=rates).exposure.sel(age=110, sex="male").isnull()
 
 
-def test_only_hmd_rounding_excuses_deaths_without_exposure(hmd):
+def test_hmd_rounding_is_told_from_deaths_without_exposure(hmd):
     exposures = hmd("Exposure to risk", EXPOSURES)
     with pytest.warns(MortzooWarning, match="no known exposure at age 110"):
         data = read(hmd("Deaths", [*DEATHS[:2], "1.00 0.02 1.02"]), exposures)
     assert data.exposure.sel(age=110, sex="male").isnull()
-    with pytest.raises(InputError, match="without exposure at age 110, year 2000, sex male"):
+    with pytest.warns(MortzooWarning, match="without exposure at age 110, year 2000, sex male"):
         read(hmd("Deaths", [*DEATHS[:2], "1.00 1.00 2.00"]), exposures)
 
 
@@ -235,6 +235,8 @@ def test_wonder_tells_hidden_zeros_from_suppressed_counts(save):
     assert_allclose(data.deaths, [[np.nan, 30], [0, 25]])
     assert (list(data.exposure), list(data.age), list(data.age_width)) == ([9000, 36000], [0, 1], [1, 4])
     assert read(save(wonder_export(3, suppressed=False))).deaths.sel(age=1, cause="Drowning") == 0
+    disabled = wonder_export(3, suppressed=False).replace("Zero Values: False", "Zero Values: Disabled")
+    assert read(save(disabled)).deaths.sel(age=1, cause="Drowning") == 0
     with pytest.warns(MortzooWarning, match="hides 1 rows"):
         assert read(save(wonder_export(12, suppressed=False))).deaths.sel(age=1, cause="Drowning").isnull()
 
@@ -268,6 +270,27 @@ def test_xtbml_that_is_not_a_reference(save):
     assert list(read(select, sheet="2").age) == [60, 61]
     with pytest.raises(InputError, match="not of mortality"):
         read(save(xtbml(ULTIMATE, kind="Projection Scale")))
+
+
+def test_xtbml_is_read_by_what_it_declares(save):
+    def table(description, values, axes=("Age",), kind="Group Life"):
+        text = xtbml((axes, values), kind=kind)
+        return save(
+            text.replace("<MetaData>", f"<MetaData><TableDescription>{description}</TableDescription>")
+        )
+
+    fifth = '<Axis><Y t="60">0.1</Y><Y t="65">0.2</Y></Axis>'
+    with pytest.warns(MortzooWarning, match="starts of groups"):
+        assert_allclose(np.exp(-5 * read(table("Abridged", fifth))), [0.9, 0.8])
+    lives = '<Axis><Y t="60">1000</Y><Y t="61">900</Y><Y t="62">720</Y></Axis>'
+    assert_allclose(np.exp(-read(table("Old", lives, kind="Life Table"))), [0.9, 0.8])
+    for description, values, message in [
+        ("Rates by central age", fifth, "central ages, 5 years apart"),
+        ("Adjustment Factors", ULTIMATE[1], "adjustment factors"),
+        ("Monthly rates", ULTIMATE[1], "monthly"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read(table(description, values))
 
 
 def test_xml_opens_no_other_file(save):

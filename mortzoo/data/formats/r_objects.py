@@ -61,7 +61,11 @@ def _pieces(
     }
     labels = [str(label) for label in found]
     is_life_table = any(label == "lx" for label in labels)
-    by = "sex" if all(key(label) in SEXES for label in labels) else "population"
+    by = (
+        "sex"
+        if all(key(label) in SEXES for label in labels if label not in map(str, vectors))
+        else "population"
+    )
     for label, item in zip(labels, found.values(), strict=True):
         quantity = None if "quantity" in place else _quantity(label)
         if (not quantity and by in place) or (is_life_table and label in ("dx", "ex", "Lx")):

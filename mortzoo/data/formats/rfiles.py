@@ -76,7 +76,10 @@ def _objects(content: bytes, name: str) -> dict[str, Any]:
     except InputError:
         raise
     except Exception as error:  # rdata has no error type of its own
-        raise InputError(f"{name} is damaged or is not an R data file: {error!r}.") from error
+        raise InputError(
+            f"{name} is damaged, or holds something that cannot be read outside R, such as a function ({error!r}). "
+            "If R opens it, save the data alone from there, as a data frame."
+        ) from error
     return {str(label): item for label, item in found.items()} if content.startswith(b"RD") else {"": found}
 
 

@@ -14,14 +14,14 @@ from mortzoo.data.steps.columns import CHECK, EXPOSURES
 from mortzoo.data.steps.groups import complete_axis
 from mortzoo.data.steps.repeats import BEFORE_CHANGE
 from mortzoo.data.steps.selection import Selection, Span
-from mortzoo.data.text import Table
+from mortzoo.data.text import Table, how
 
 
 def assemble(cells: Cells, selection: Selection, table: Table) -> xr.Dataset:
     """One variable for each quantity, and `listed`, which is true for the cells that had a row."""
     frame, dims = cells.selected, [dim for dim in DIMS if dim in cells.labels]
     coords: dict[str, np.ndarray] = {}
-    widths = {}
+    widths: dict[str, tuple[str, np.ndarray]] = {}
     for dim in dims:
         if dim in ("age", "year"):
             coords[dim], own = _axis(cells, dim, getattr(selection, dim), table)
@@ -63,10 +63,9 @@ def _axis(cells: Cells, axis: str, span: Span | None, table: Table) -> tuple[np.
                 for s, w in zip(starts[absent], widths[absent], strict=True)
             ]
         )
-        steps = set(np.diff(starts[~absent]))
-        advice = " If the others start periods, label them as in 1990-1994." * (
-            axis == "year" and steps in ({5}, {10})
-        )
+        steps, advice = np.unique(np.diff(starts[~absent])), ""
+        if axis == "year" and len(steps) == 1 and (~absent).sum() > 2:
+            advice = f" If each of the others starts a period, pass {how('units', {'year': int(steps[0])})}."
         table.warn(f"{table.name} has no rows for the {axis}s {spans(every)}, which are missing.{advice}")
     return starts, widths
 

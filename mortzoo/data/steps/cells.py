@@ -7,8 +7,9 @@ import pandas as pd
 
 from mortzoo._errors import InputError, require_choice
 from mortzoo.data import limits
+from mortzoo.data.formats.wonder import is_wonder
 from mortzoo.data.naming import DIMS, amount, spans
-from mortzoo.data.steps import groups, repeats, row_labels, values
+from mortzoo.data.steps import groups, repeats, row_labels, titles, values
 from mortzoo.data.steps.columns import Layout
 from mortzoo.data.steps.nested_causes import exclusive_causes
 from mortzoo.data.steps.row_labels import ALL, NOT_KNOWN, OPEN, Fault
@@ -113,6 +114,8 @@ def _with_open_ages(cells: pd.DataFrame, quantities: list[str], table: Table) ->
 
 def _without_partial_years(cells: pd.DataFrame, selection: Selection, table: Table) -> pd.DataFrame:
     if "year" not in cells or not cells["partial"].any():
+        if "deaths" in cells and selection.year is None and not is_wonder(table):
+            titles.tell_of_partial_year(table)
         return cells
     years = np.unique(cells["year"][cells["partial"]])
     found = f"{table.name} covers only a part of {spans(years)}"

@@ -19,6 +19,7 @@ IMPROVEMENT = "improvement"
 CHECK = "stated_rate"
 EXPOSURES = ("exposure", "initial_exposure")
 _NAMED = QUANTITIES[:-1]
+_OF_POLICIES = ("birth", "entry", "exit", "death_date", "status")
 
 
 class Role(NamedTuple):
@@ -52,6 +53,8 @@ class Layout:
 
 def classify(table: Table, role: Role, population: str | None = None) -> Layout:
     table = without_life_table_columns(table)
+    for at in table.named(*_OF_POLICIES):
+        table = table.with_meaning(at, None)
     for at in table.named("sex", "cause"):
         if not distinct(table.column(at)):
             table = table.with_meaning(at, None)
@@ -67,7 +70,9 @@ def classify(table: Table, role: Role, population: str | None = None) -> Layout:
     stated = None if wanted else titles.stated_quantity(table, role.default)
     places = _candidates(table, across, wanted, stated or role.default or "value")
     if not places:
-        raise table.lacks(role.default or "deaths")
+        places = {
+            (stated or role.default or "value", None, ""): [_last_resort(table, stated or role.default)]
+        }
     measures = [Measure(_one_of(table, cell[0], found), *cell) for cell, found in places.items()]
     if len({measure.sex is None for measure in measures}) > 1:
         sexless = ", ".join(dict.fromkeys(own.quantity for own in measures if own.sex is None))
@@ -113,7 +118,7 @@ def _with_guesses(table: Table, across: str) -> Table:
             "deaths": not table.named("m", "q", "survivors"),
             "exposure": not table.named("initial_exposure", "m"),
         }
-        for at in (*unexplained(table), *table.named("status")):
+        for at in unexplained(table):
             if words.GUESSES.get(key(table.rows.columns[at])) != name or at in guessed:
                 continue
             if name in LABELS:
@@ -177,7 +182,7 @@ def _candidates(
     table: Table, across: str, wanted: list[str], otherwise: str
 ) -> dict[tuple[str, str | None, str], list[int]]:
     """The columns that could hold each quantity, for each sex and each label across."""
-    places = defaultdict(list)
+    places: dict[tuple[str, str | None, str], list[int]] = defaultdict(list)
     for at, meaning in enumerate(table.meanings):
         label, sex, header = meaning.label, meaning.sex, table.rows.columns[at]
         if across == "age" and not label and (is_total(header) or key(header) in UNKNOWN):
@@ -192,6 +197,29 @@ def _candidates(
         elif not wanted and (meaning.name == "value" or (meaning.name is None and (sex or across))):
             places[otherwise, sex, label].append(at)
     return places
+
+
+def _last_resort(table: Table, quantity: str | None) -> int:
+    """The only column of numbers that is left, if it is a total or if the user has said what the table holds."""
+    derived = [at for at, meaning in enumerate(table.meanings) if meaning.word == "derived"]
+    if derived:
+        raise InputError(
+            f"{table.name} is a life table, whose {listed(table.rows.columns[derived])} are not deaths or exposures, "
+            f"and it has no column of q, m or survivors. If they are data, pass {how('columns', {'deaths': 'HEADER'})}."
+        )
+    spare = [at for at in unexplained(table) if holds_numbers(table.column(at))]
+    totals = [at for at in spare if is_total(table.rows.columns[at])]
+    if len(totals) == 1:
+        return totals[0]
+    if len(spare) != 1 or quantity is None:
+        raise table.lacks(quantity or "deaths")
+    answer = how("columns", {"value": table.rows.columns[spare[0]] or spare[0] + 1})
+    table.warn(
+        f"{table.name} is read with {table.header(spare[0])} as {quantity}, which is a guess. "
+        f"Confirm it with {answer}.",
+        "Columns",
+    )
+    return spare[0]
 
 
 def _one_of(table: Table, quantity: str, found: list[int]) -> int:

@@ -22,6 +22,8 @@ def listed_groups(cells: pd.DataFrame, axis: str) -> pd.DataFrame:
 def settled_widths(cells: pd.DataFrame, axis: str, table: Table) -> np.ndarray:
     """Each cell's width, once bare ages and labels such as 0-5, 5-10 are read in the light of the others."""
     starts, widths = cells[axis].to_numpy(), cells[f"{axis}_width"].to_numpy()
+    if axis == "year" and "year" in table.answers.units:
+        return np.where(widths == 1, table.answers.units["year"], widths)
     lower, width = listed_groups(cells[starts >= 0], axis).to_numpy().T
     lower, ranged = lower.astype(int), np.isfinite(width) & (width > 1)
     ends = (lower + width - 1)[ranged]

@@ -89,7 +89,7 @@ def _tell_of_the_day(first: Part, second: Part) -> None:
         if unsaid and "exposure" in second.data and others == own | {year}:
             second.table.warn(
                 f"{second.name} has one year more than the deaths, yet is taken as exposure as it stands. If it counts "
-                f"people on {populations.DAYS[day]}, pass {how('exposure_type', day)}; if not, 'central'.",
+                f"people on {titles.DAYS[day]}, pass {how('exposure_type', day)}; if not, 'central'.",
                 "Exposure",
             )
 
@@ -117,11 +117,11 @@ def _on_shared_groups(
     edges = [
         np.append(own[axis].values, own[axis].values[-1] + widths(own, axis)[-1]) for own in (one, other)
     ]
-    if np.array_equal(*edges):
+    if np.array_equal(edges[0], edges[1]):
         return one, other
     if axis == "age" and np.isinf([own[-1] for own in edges]).any():
         edges = [np.append(own[:-1], np.inf) if own[-1] > _END_OF_LIFE else own for own in edges]
-    shared = np.intersect1d(*edges)
+    shared = np.intersect1d(edges[0], edges[1])
     parts = [np.diff(np.searchsorted(own, shared)) for own in edges]
     if len(shared) < 2 or ((parts[0] > 1) & (parts[1] > 1)).any():
         shown = [extent(own, axis) for own in (one, other)]

@@ -15,7 +15,7 @@ from mortzoo.data.steps.cells import to_cells
 from mortzoo.data.steps.columns import CHECK, Layout, Role, classify
 from mortzoo.data.steps.label_columns import LABELS, distinct
 from mortzoo.data.steps.selection import Selection, Span
-from mortzoo.data.text import Table, how, key, listed, words
+from mortzoo.data.text import Table, how, is_total, key, listed, words
 from mortzoo.data.text.headers import counts_people
 
 _SHOWN = {"m": "central death rate", "q": "probability of death", "value": "numbers of no stated kind"} | {
@@ -64,10 +64,10 @@ def read_part(table: Table, role: Role, selection: Selection) -> Part:
 
     exposures = [measure.at for measure in layout.measures if measure.quantity == "exposure"]
     years = distinct(table.require("year")) if table.named("year") else [own.label for own in layout.measures]
-    counted = titles.counted_on(table, list(table.rows.columns[exposures]), years) if exposures else None
-    people = any(counts_people(table.meanings[at]) for at in exposures) or (
-        bool(exposures) and table.meanings[exposures[0]].name != "exposure" and titles.speaks_of_people(table)
-    )
+    people = any(counts_people(table.meanings[at]) for at in exposures)
+    people |= bool(exposures) and not table.named("exposure") and titles.speaks_of_people(table)
+    headers = list(table.rows.columns[exposures])
+    counted = titles.counted_on(table, headers, years, people) if exposures else None
     if "survivors" in layout.quantities:  # q needs the next age too
         selection = replace(selection, age=None)
     margin = _margin(selection.year, counted or ("january" if CHECK in layout.quantities else None))
@@ -133,8 +133,12 @@ def _note_columns(layout: Layout) -> None:
         table.note("Columns", f"{table.header(at)} is the {str(table.meanings[at].name).replace('_', ' ')}")
     for quantity, sex in dict.fromkeys((own.quantity, own.sex) for own in layout.measures):
         own = [
-            measure.at for measure in layout.measures if (measure.quantity, measure.sex) == (quantity, sex)
+            it.at
+            for it in layout.measures
+            if (it.quantity, it.sex) == (quantity, sex) and not is_total(it.label)
         ]
+        if not own:
+            continue
         where = table.header(own[0]) + (f" to {table.header(own[-1])} are" if len(own) > 1 else " is")
         what = _SHOWN.get(quantity, quantity.replace("_", " ")) + (f", {sex}" if sex else "")
         table.note("Columns", f"{where} {what}" + (f", by {layout.across}" if layout.across else ""))

@@ -6,9 +6,9 @@ import xarray as xr
 from mortzoo._errors import InputError
 from mortzoo.data.steps.columns import CHECK
 from mortzoo.data.steps.repeats import BEFORE_CHANGE
+from mortzoo.data.steps.titles import DAYS
 from mortzoo.data.text import Table, how
 
-DAYS = {"january": "1 January", "december": "31 December"}
 #: A rate that is typically further than this from deaths ÷ population has some other denominator.
 _FAR = 0.02
 

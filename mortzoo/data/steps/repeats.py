@@ -11,6 +11,7 @@ from mortzoo.data.text import Table, how, listed
 
 #: A population just before the change of territory on 1 January, with which the year before ends.
 BEFORE_CHANGE = "before_change"
+_HALVES = ("0", "1", "true", "false", "tl", "tu", "l", "u", "lower", "upper")
 
 
 def _keys(cells: pd.DataFrame) -> list[str]:
@@ -18,11 +19,13 @@ def _keys(cells: pd.DataFrame) -> list[str]:
 
 
 def _are_triangles(cells: pd.DataFrame, quantities: list[str]) -> bool:
-    return (
-        "triangle" in cells
-        and set(quantities) <= set(ADDITIVE)
-        and int(cells.groupby(_keys(cells)).size().max()) == 2
-    )
+    """Whether cells come in two halves, told apart by a word such as "upper" or by the two possible years of birth."""
+    if "triangle" not in cells or "year" not in cells or not set(quantities) <= set(ADDITIVE):
+        return False
+    closed = cells[np.isfinite(cells["age_width"])]
+    lag = closed["year"] - closed["age"] - pd.to_numeric(closed["triangle"], errors="coerce")
+    fits = closed["triangle"].isin(_HALVES).all() or ((lag == 0) | (lag == closed["age_width"])).all()
+    return bool(fits and cells.groupby(_keys(cells)).size().max() == 2)
 
 
 def require_distinct(cells: pd.DataFrame, table: Table, quantities: list[str]) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortzoo.data import limits
 from mortzoo.data.text import UNKNOWN, Table, age_of, each, is_total, key, period_of, plain, words
+from mortzoo.data.text.labels import age_key
 from mortzoo.data.text.numbers import rough_numbers
 from mortzoo.data.text.table import NO_SEX
 
@@ -32,7 +33,7 @@ class Fault(NamedTuple):
 
 def ages(cells: object) -> dict[str, np.ndarray]:
     def group(cell: object) -> tuple[float, float]:
-        word = key(cell)
+        word = age_key(cell)
         special = (
             ALL
             if is_total(cell)
@@ -69,9 +70,11 @@ def without_total_rows(table: Table, measures: list[int]) -> Table:
     summed = np.zeros(len(table.rows), dtype=bool)
     for at in table.named("year"):
         summed |= each(table.column(at), is_total, bool)
-    for at in np.flatnonzero(blank.any(axis=0) & ~summed):
-        cells = table.rows.iloc[at]
-        summed[at] = any(map(is_total, cells)) or (blank[:, at].all() and (cells.iloc[measures] == "").all())
+    for row in np.flatnonzero(blank.any(axis=0) & ~summed):
+        cells = table.rows.iloc[row]
+        summed[row] = any(map(is_total, cells)) or (
+            blank[:, row].all() and (cells.iloc[measures] == "").all()
+        )
     if len(summed) > 1 and blank[:, -1].all() and not summed[-1]:
         summed[-1] = True
         values = np.array(rough_numbers(table, [table.column(at) for at in measures]))

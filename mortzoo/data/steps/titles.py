@@ -14,9 +14,12 @@ HMD_TITLE = re.compile(
 )
 RATES = ("m", "q")
 _PEOPLE = re.compile(rf"\b(?:{'|'.join(sorted(words.PEOPLE))})\b|demo_\w*jan")
-_WHEN_MADE = re.compile(
-    r"(?:modified|updated?|exported|created|generated|extracted|published|released|stand:).*"
+# Dates that are not those of the count.
+_OTHER_DATES = re.compile(
+    r"(?:modified|updated?|exported|created|generated|extracted|published|released|stand:|years? end(?:ing|ed)).*"
 )
+_DAYS = {"january": words.JANUARY, "december": words.DECEMBER}
+DAYS = {"january": "1 January", "december": "31 December"}
 _UNIT_NAMES = {"deaths": "deaths", "exposure": "exposure", "initial_exposure": "exposure"}
 
 
@@ -29,7 +32,7 @@ def _statements(table: Table) -> list[str]:
         if is_text and len(table.rows) > 1 and (table.column(at) == first).all():
             same.append("" if re.search("update|date", plain(table.rows.columns[at])) else first)
     texts = [table.part, table.title, "\n".join(same)]
-    return ["\n".join(_WHEN_MADE.sub("", plain(line)) for line in text.split("\n")) for text in texts]
+    return ["\n".join(_plain_lines(text)) for text in texts]
 
 
 def quantities_in(text: str) -> list[str]:
@@ -62,10 +65,13 @@ def stated_quantity(table: Table, role: str | None = None) -> str | None:
         return named_quantity(part) or "exposure"
     if quantities_in(whole):
         return None
-    if other := re.search(words.NOT_MORTALITY, " ".join(others)):
-        raise InputError(
-            f"{table.name} seems to hold no deaths, exposures or rates: it speaks of {other[0]!r}. If it does hold "
-            f"them, say so in its title, or name the column with {how('columns', {role or 'deaths': 'HEADER'})}."
+    if (
+        role not in RATES
+        and not _PEOPLE.search(whole)
+        and (other := re.search(words.NOT_MORTALITY, " ".join(others)))
+    ):
+        table.warn(
+            f"{table.name} speaks of {other[0]!r}, so it may hold no {role or 'deaths or rates'}.", "Columns"
         )
     # "Population" and "survivors" may only say whose deaths these are.
     if role is None and re.search(words.SURVIVORS, whole):
@@ -84,35 +90,51 @@ def speaks_of_people(table: Table) -> bool:
     return bool(_PEOPLE.search(text)) and "exposure" not in quantities_in(text)
 
 
-def counted_on(table: Table, headers: Sequence[str], years: Sequence[object]) -> str | None:
-    """ "january" or "december", if the table's exposures are really people counted at that end of each year."""
+def counted_on(table: Table, headers: Sequence[str], years: Sequence[object], people: bool) -> str | None:
+    """The end of each year at which people were counted, if that is what the table's exposures really are.
+
+    `people` says whether the headers or the title call them a population.
+    """
     if table.answers.exposure_type is not None:
-        return table.answers.exposure_type if table.answers.exposure_type in ("january", "december") else None
-    title = " ".join(_statements(table))
-    if "exposure" in quantities_in(plain(" ".join(headers))) + quantities_in(title):
-        return None
+        return table.answers.exposure_type if table.answers.exposure_type in DAYS else None
+    title = _OTHER_DATES.sub("", "\n".join(_statements(table)))
     if (HMD_TITLE.match(table.title) and "population size" in title) or any(
         str(year).endswith(("+", "-")) for year in years
     ):
         return "january"
+    named = bool(table.named("exposure"))
+    in_headers = plain(" ".join(headers)) * named
+    if (named and not people) or (not named and "exposure" in quantities_in(title)):
+        return None
     dates = " ".join(plain(year) for year in years if is_date(year))
-    for text in (plain(" ".join(headers)), title, dates):
+    for text in (in_headers, title * people, dates):
         days = [day for day, spelled in _DAYS.items() if re.search(spelled, text)]
         if len(days) > 1 or re.search(words.MID_YEAR, text):
             return None
         if days:
-            return days[0]
-    if not table.counts_in_january:
-        return None
-    table.warn(
-        f"{table.name} is laid out as Eurostat's populations are, and so is taken to count people on 1 January. "
-        f"If it holds yearly averages, pass {how('exposure_type', 'central')}.",
-        "Exposure",
-    )
-    return "january"
+            break
+    else:
+        days = ["january"] * table.counts_in_january
+    if days and not (in_headers and text == in_headers):
+        reason = "as Eurostat's tables do" if table.counts_in_january else "as its title or dates suggest"
+        table.warn(
+            f"{table.name} is taken to count people on {DAYS[days[0]]}, {reason}, so a year's exposure is the mean of "
+            f"two counts. If it holds yearly averages, pass {how('exposure_type', 'central')}.",
+            "Exposure",
+        )
+    return days[0] if days else None
 
 
-_DAYS = {"january": words.JANUARY, "december": words.DECEMBER}
+def tell_of_partial_year(table: Table) -> None:
+    """Warn if the title or a footnote speaks of a part of a year, since it does not show which rows are meant."""
+    for line in _plain_lines(f"{table.title}\n{table.footer}"):
+        if (found := re.search(words.PART_OF_A_YEAR, line)) and re.search(r"year|\d{4}|ytd", line):
+            table.warn(
+                f"{table.name} says {line[max(found.start() - 40, 0) : found.end() + 40]!r}. A part of a year is "
+                "read as a whole one, so select the complete years.",
+                "Labels",
+            )
+            return
 
 
 def unit(table: Table, quantity: str, in_header: float, held: Sequence[str], has_percent: bool) -> float:
@@ -128,7 +150,7 @@ def unit(table: Table, quantity: str, in_header: float, held: Sequence[str], has
     if in_header != 1:
         return 1 / in_header if is_rate and in_header > 1 else in_header  # as in "qx × 1000"
     explained = {meaning.scale for meaning in table.meanings}
-    notes = [line for line in plain_lines(table.footer) if re.search(r"\bin thousands\b", line)]
+    notes = [line for line in _plain_lines(table.footer) if re.search(r"\bin thousands\b", line)]
     for clause in re.split(r"[;\n]|\. ", "\n".join([*_statements(table), *notes])):
         # "80% male" is no unit.
         scale = split_scale(re.sub(r"\d ?(?:%|per ?cent)", "", clause))[1]
@@ -148,5 +170,5 @@ def unit(table: Table, quantity: str, in_header: float, held: Sequence[str], has
     return 1.0
 
 
-def plain_lines(text: str) -> list[str]:
+def _plain_lines(text: str) -> list[str]:
     return [plain(line) for line in text.split("\n")]

@@ -25,7 +25,7 @@ class Account:
         self.note(topic, "it" + rest if rest.startswith(" ") else rest.lstrip(":, "), table)
 
     def __str__(self) -> str:
-        lines = []
+        lines: list[str] = []
         for table in sorted(self.facts, key=lambda table: table == RESULT):
             lines += [""] * bool(lines) + [table]
             for topic, facts in sorted(self.facts[table].items(), key=lambda pair: _ORDER.get(pair[0], 0)):

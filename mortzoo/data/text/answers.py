@@ -44,11 +44,14 @@ class Answers:
 
 
 def _unit(name: str, unit: Any) -> float:
-    require_choice("quantity with a unit", name, ("deaths", "exposure", "rate"))
+    require_choice("quantity with a unit", name, ("deaths", "exposure", "rate", "year"))
     with suppress(TypeError, ValueError):
-        if 0 < float(unit) < math.inf:
+        if float(unit) in range(1, 101) if name == "year" else 0 < float(unit) < math.inf:
             return float(unit)
-    raise InputError(f"The unit of {name} must be a positive number, such as 1000 or 0.001, not {unit!r}.")
+    wanted = (
+        "a whole number of years, such as 5" if name == "year" else "a positive number, such as 1000 or 0.001"
+    )
+    raise InputError(f"The unit of {name} must be {wanted}, not {unit!r}.")
 
 
 def how(name: str, value: str | dict[str, Any]) -> str:

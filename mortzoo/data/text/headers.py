@@ -14,7 +14,8 @@ from mortzoo.data.text.words import DECEMBER, JANUARY, PEOPLE, SEXES, UNKNOWN
 QUANTITIES = ("deaths", "exposure", "initial_exposure", "m", "q", "survivors", "value")
 # Any other remark in brackets, such as (expected) or (months), may change what a column holds.
 REMARK = re.compile(
-    r"[(\[] ?(?:x|x, ?[tn]|n|-|years?|count|number|lives|persons|(?:person|life).years|anzahl|jahre|) ?[)\]]"
+    r"[(\[] ?(?:x|x, ?[tn]|n|-|years?|count|number|lives|persons|(?:person|life).years"
+    r"|anzahl|jahre|aantal|antal|nombre|número|personen|no\.?|) ?[)\]]"
 )
 _PER = r"\b(?:per|je|pro|pour|por|op) "
 SCALES = {

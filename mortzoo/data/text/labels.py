@@ -14,11 +14,12 @@ from mortzoo.data.text.words import synonyms as synonyms
 #: The first age or year of a group, and how many it holds.
 type Group = tuple[int, float]
 
-TOTAL = re.compile(r"(grand|sub)?totals?(all\w*)?|(ageatdeath)?all(ages|years|causes|causesofdeath)?")
+TOTAL = re.compile(r"(grand|sub)?totals?(all\w*)?|all(ages|years|causes|causesofdeath)?")
 AGE_WORDS = re.compile(
     rf"\b(?:aged?|ages|old|alter|edad)\b|(?:-(?=j))?(?<![^\W\d_])(?:{words.YEARS_OF_AGE})(?![^\W\d_])"
     r"|^(?:x|age)(?=\d)|^(?:from|von|de|da|van) (?=\d)|_"
 )
+_HEADER_OF_AGE = re.compile(r"^age\b[^,\d]*, ")
 _YEAR = r"[12][0-9]{3}"
 # A footnote's mark, or a word on how final the figures are.
 _REMARK_ON_YEAR = r"(?:\*+|[pre]|\d\)|\((?:[a-z\d]|prov.*|prel.*|final|revised)\)|jj00)"
@@ -53,7 +54,13 @@ def whole_number(cell: object) -> int | None:
 
 
 def is_total(cell: object) -> bool:
-    return isinstance(cell, str) and (key(cell) in words.TOTALS or bool(TOTAL.fullmatch(key(cell))))
+    word = age_key(cell) if isinstance(cell, str) else ""
+    return word in words.TOTALS or bool(TOTAL.fullmatch(word))
+
+
+def age_key(cell: object) -> str:
+    """The `key` of a label that may repeat its header, as "Age at death, not stated" does."""
+    return key(_HEADER_OF_AGE.sub("", plain(cell)))
 
 
 def year_of(cell: object) -> int | None:
@@ -91,7 +98,7 @@ def is_date(cell: object) -> bool:
 def age_of(cell: object) -> Group | None:
     """The lower bound and width of an age group. A bare number leaves its width open, as NaN."""
     whole = whole_number(cell)
-    group = (whole, math.nan) if whole is not None else _spelled_age(plain(cell))
+    group = (whole, math.nan) if whole is not None else _spelled_age(_HEADER_OF_AGE.sub("", plain(cell)))
     if group is None:
         return None
     lower, width = group
@@ -125,7 +132,9 @@ def _spelled_age(text: str) -> Group | None:
 
 def axis_of(labels: Iterable[object]) -> str | None:
     """Whether these are sexes, years or ages, leaving aside blanks and totals."""
-    labels = [cell for cell in labels if cell != "" and not is_total(cell) and key(cell) not in words.UNKNOWN]
+    labels = [
+        cell for cell in labels if cell != "" and not is_total(cell) and age_key(cell) not in words.UNKNOWN
+    ]
     if not labels:
         return None
     if all(key(cell) in words.SEXES for cell in labels):

@@ -102,9 +102,11 @@ def _with_rows_below(cells: np.ndarray, top: int, vocabulary: Vocabulary) -> tup
             own if vocabulary.meaning(far).name in _LABELS else far
             for own, far in zip(headers, spread, strict=True)
         ]
+        fills_gaps = any(cell and not header for cell, header in zip(below, headers, strict=True))
         for at, cell in enumerate(below):
             lower, upper = vocabulary.meaning(cell), vocabulary.meaning(spread[at])
-            splits = vocabulary.by_cell and lower.name in (*QUANTITIES, "population") and upper.name is None
+            is_part = lower.name in (*QUANTITIES, "population") or (fills_gaps and cell)
+            splits = vocabulary.by_cell and is_part and upper.name is None
             if (
                 vocabulary.by_cell
                 and lower.name in _LABELS
@@ -170,4 +172,5 @@ def _is_note(row: np.ndarray, usual_width: int) -> bool:
 
 
 def _prose(rows: np.ndarray, joint: str) -> str:
-    return "\n".join(joint.join(str(cell) for cell in row if cell != "") for row in rows)
+    text = "\n".join(joint.join(str(cell) for cell in row if cell != "") for row in rows)
+    return re.sub(r"(?<=\d), (?=000)", ",", text)  # an unquoted "per 100,000" was split at its comma

@@ -26,7 +26,7 @@ TOTALS = _any_of(
     "alleleeftijden totaalleeftijd totaalalleleeftijden alderialt toutescauses todaslascausas alletodesursachen"
 )
 UNKNOWN = _any_of(
-    "unknown unk notstated ns ageunknown unknownage agenotstated ageatdeathnotstated missing unspecified "
+    "unknown unk notstated ns ageunknown unknownage agenotstated missing unspecified "
     "notspecified unbekannt alterunbekannt ohneangabe inconnu âgeinconnu nondéclaré desconocido desconocida noconsta "
     "nonindicato ignoto onbekend leeftijdonbekend ignorado ignorada okänd uoplyst uoppgitt tuntematon nieustalony"
 )
@@ -81,7 +81,7 @@ MORTALITY = COMMON | synonyms(
     age_width="agewidth ageinterval",
     open_age="openinterval openage",
     year_width="yearwidth yearinterval periodlength",
-    triangle="lexis lexistriangle cohort upper",
+    triangle="lexis lexistriangle cohort upper up",
     deaths=DEATHS,
     exposure="exposures e ex ext exc expo exposed exposuretorisk exposedtorisk etr centralexposure "
     "centralexposures centralexposedtorisk exposurecentral personyears lifeyears pyears pyrs midyearpopulation "
@@ -140,11 +140,14 @@ SURVIVORS = r"\bsurvivors\b|\blx\b|überlebende|survivants"
 NOT_MORTALITY = r"life ?exp|expectation of life|lebenserwartung|espérance de vie|\bbirths\b|fertility"
 JANUARY = (
     r"\b(?:0?1(?:st|er)?\.? ?(?:de )?(?:jan|jänner|enero|gennaio|stycznia)\w*|jan(?:uary|\.)? ?0?1(?:st)?\b"
-    r"|0?1\.0?1\.(?!\d\d?\b)|\d{4}-01-01|demo_\w*jan\w*|(?:start|beginning) of (?:the )?year|jahresanfang)"
+    r"|01\.01\.|1\.1\.\d{4}|\d{4}-01-01|demo_\w*jan\w*|(?:start|beginning) of (?:the )?year|jahresanfang)"
 )
 DECEMBER = (
     r"\b(?:31(?:st)?\.? ?(?:de )?(?:de[cszk]|déc|dic|grud)\w*|dec(?:ember|\.)? ?31(?:st)?\b|31[./]12\b\.?|\d{4}-12-31"
     r"|end of (?:the )?year|year.end|jahresende)"
 )
 MID_YEAR = r"mid.?year|average|\bmean\b|\bju[ln][iye]|durchschnitt|mittlere|moyenne|gemiddeld|medel|\bmedia\b"
-PART_OF_A_YEAR = r"partial|incomplete|to date|\bytd\b|so far|half|\bjan\w* ?(?:-|to) ?(?!de[cz])[a-z]{3}"
+PART_OF_A_YEAR = (
+    r"partial|incomplete|year.to.date|\bytd\b|so far|first (?:half|quarter|\w+ months)"
+    r"|\bjan\w* ?(?:-|to) ?(?:feb|mar|apr|may|ju[nl]|aug|sep|oct|nov)"
+)

@@ -117,6 +117,11 @@ def several_loadings(model: Model, names: Sequence[str], constraint: str) -> lis
 
 def last_observed_log_rate(model: Model, name: str) -> TensorVariable:
     """The crude rates of the last year, on the scale of the predictor, as a fixed age term."""
+    if "pooled_years" in model.fitted_data().coords:
+        raise InputError(
+            "The jump-off constraint takes the last year's rates, which data by periods do not give. Use another, and "
+            "forecast with jump_off='observed'."
+        )
     last, link = model.fitted_data().isel(year=[-1]), model.likelihoods[model.likelihood].link
     advice = "The jump-off constraint takes the log of that year's rates: drop those ages or use another."
     refuse_cells(~((last.deaths > 0) & (last.exposure > 0)), "No deaths", advice)

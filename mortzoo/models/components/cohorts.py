@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError
 from mortzoo.data.grid import age_widths
+from mortzoo.data.periods import middle_years
 from mortzoo.distributions.reverting import BalancedAR, DetrendedAR, polynomials
 from mortzoo.models.core import Model, axis, declare
 from mortzoo.models.core.notes import Draws
@@ -71,7 +72,15 @@ def _reverting(
     rho = model.prior(f"{prefix}_rho", dims[:-1] or None, correlation=True)
     sigma = model.prior(f"{prefix}_sigma", dims[:-1] or None, positive=True)
     declare(rho, rho_beside=sigma)
-    path = law(name, rho, sigma, polynomials(size, degree), dims=dims)
+    basis = polynomials(size, degree)
+    if dims[-1] == "year" and "pooled_years" in model.fitted_data().coords:
+        # The years between periods' middles have no data, and would be free to meet any constraint.
+        seen = np.isin(axis("year"), middle_years(model.fitted_data()).year)
+        if seen.sum() < degree + 2:
+            raise InputError(f"{type(model).__name__} needs at least {degree + 2} periods.")
+        basis = np.zeros_like(basis)
+        basis[:, seen] = polynomials(int(seen.sum()), degree)
+    path = law(name, rho, sigma, basis, dims=dims)
 
     def go_on(draws: Draws, horizon: int, rng: np.random.Generator) -> np.ndarray:
         values, persistence, scale = list(np.moveaxis(draws(path), -1, 0)), draws(rho), draws(sigma)

@@ -113,6 +113,10 @@ class PassingShocks(Dynamics):
         return {"shock_scale": Prior("LogNormal", mu=-0.7, sigma=0.3), "shock_persistence": 0.5}
 
     def _laws(self, model: Model, plain: dict[str, Steps]) -> dict[str, Steps]:
+        if "pooled_years" in model.fitted_data().coords:
+            raise InputError(
+                "Data by periods of several years do not show one year's shock. Use other dynamics."
+            )
         scale = model.prior("shock_scale", positive=True)
         persistence = model.prior("shock_persistence", correlation=True)
         laws = {}

@@ -8,6 +8,7 @@ import xarray as xr
 
 from mortzoo._errors import InputError, require_count, warn
 from mortzoo.data.grid import report_dropped, usable
+from mortzoo.data.periods import middles_of
 from mortzoo.models.core import Model
 
 
@@ -28,7 +29,7 @@ class LeavingOut(Model):
     def prepare_data(self, data: xr.Dataset) -> xr.Dataset:
         grid = super().prepare_data(data)
         if self.leave_out:
-            grid["deaths"] = grid.deaths.where(~grid.year.isin(self.leave_out))
+            grid["deaths"] = grid.deaths.where(~grid.year.isin(middles_of(grid, self.leave_out)))
             if not usable(grid).any():
                 raise InputError("leave_out leaves no year with data.")
         return grid
@@ -36,4 +37,4 @@ class LeavingOut(Model):
     def _warn_of_gaps(self, grid: xr.Dataset) -> None:
         if absent := sorted(set(self.leave_out) - set(grid.year.values)):
             warn(f"leave_out names {', '.join(map(str, absent))}, which the data do not hold.")
-        report_dropped(grid.drop_sel(year=list(self.leave_out), errors="ignore"))
+        report_dropped(grid.drop_sel(year=middles_of(grid, self.leave_out), errors="ignore"))

@@ -28,6 +28,13 @@ def population_of(portfolio: xr.Dataset, reference: Any, *, quiet: bool = False)
     if "age_width" in portfolio.coords and "age_width" in population.coords:
         unlike = portfolio.age_width.reset_coords(drop=True) != population.age_width.reset_coords(drop=True)
         refuse_cells(unlike, "The portfolio and its population group ages differently", "Use mz.group_ages.")
+    own, theirs = (
+        grid.coords.get("pooled_years", xr.ones_like(grid.year)) for grid in (portfolio, population)
+    )
+    if (own.values != theirs.sel(year=years).values).any():
+        raise InputError(
+            "The portfolio and its population must be by the same periods, or both by single years."
+        )
     if population.year.size < 3:
         raise InputError(f"The population needs three years or more up to {years[-1]}, to show a trend.")
     refuse_cells(
@@ -38,12 +45,21 @@ def population_of(portfolio: xr.Dataset, reference: Any, *, quiet: bool = False)
     if whole.year[-1] > years[-1] and not quiet:
         warn(f"The population's years after {years[-1]}, the portfolio's last, are not used.")
     alpha, beta, kappa = poisson_lee_carter(population.deaths.values, population.exposure.values)
+    # Years without data, as between the middles of periods, follow the drift and add no steps of their own.
+    seen = np.flatnonzero(usable(population).any("age").values)
+    drift, sigma = np.diff(kappa).mean(), np.diff(kappa).std()
+    if 1 < seen.size < kappa.size:
+        steps, gaps, time = np.diff(kappa[seen]), np.diff(seen), np.arange(kappa.size)
+        drift = steps.sum() / gaps.sum()
+        sigma = np.sqrt(np.mean((steps - drift * gaps) ** 2 / gaps))
+        kappa = kappa + drift * (time - time.clip(seen[0], seen[-1]))
+        alpha, kappa = alpha + beta * kappa[0], kappa - kappa[0]
     return population.assign(
         alpha_hat=("age", alpha),
         beta_hat=("age", beta),
         kappa_hat=("year", kappa),
-        drift_hat=np.diff(kappa).mean(),
-        sigma_hat=np.diff(kappa).std(),
+        drift_hat=drift,
+        sigma_hat=sigma,
     )
 
 
