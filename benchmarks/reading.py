@@ -5,6 +5,7 @@ own under a cap on memory and processor time; time and memory are counted from a
 """
 
 import gzip
+import importlib
 import json
 import resource
 import subprocess
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xlwt
 
 from mortzoo import InputError
 from mortzoo.data import limits
@@ -71,6 +73,21 @@ def oversized(folder: Path) -> Iterator[tuple[str, Path]]:
     yield "unpacked workbook", path
     path.write_bytes(gzip.compress(b"RDX3\n") + gzip.compress(megabyte) * too_many)
     yield "unpacked R file", path
+    too_long = pd.DataFrame(np.zeros((limits.TABLE_CELLS // 10 + 1, 10), "int8"), columns=list("abcdefghij"))
+    too_long.to_parquet(path)
+    yield "Parquet cells", path
+    too_long.to_stata(path, write_index=False)
+    yield "Stata cells", path
+    texts = pd.DataFrame({"notes": [f"{number}{' ' * 1_000_000}" for number in range(too_many)]})
+    texts.to_parquet(path, compression="zstd")
+    yield "unpacked Parquet", path
+    book = xlwt.Workbook()
+    for number in range(2):
+        sheet = book.add_sheet(str(number))
+        for row in range(65_536):
+            sheet.write(row, 255, 1)
+    book.save(path)
+    yield "xls cells", path
     for name, text in {
         "XML size": "<XTbML>" + "<Y/>" * (limits.XML_BYTES // 4),
         "table columns": HEADER + "," * 1_000_000,
@@ -92,7 +109,8 @@ def megabytes(field: str) -> float:
 
 
 def read_under_caps(path: str) -> None:
-    import openpyxl  # noqa: F401  (so that importing it is not counted)
+    for library in ("openpyxl", "xlrd", "pyarrow.parquet"):  # so that importing them is not counted
+        importlib.import_module(library)
 
     read(tidy(1, 1))
     resource.setrlimit(resource.RLIMIT_AS, (int(megabytes("VmSize") * 1e6) + MEMORY_CAP,) * 2)

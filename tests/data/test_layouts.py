@@ -149,6 +149,7 @@ BY_YEAR = "age,2000,2001\n60,1,2\n"
         ("year,age,Population au 1er janvier\n2000,60,100\n2001,60,110\n2002,60,130\n", [105, 120]),
         ("Table 1.1. Population, last modified: 01 Jan 2020\nage,2000,2001\n60,100,110\n", [100, 110]),
         ("Average population, 1 January to 31 December\nage,2000,2001\n60,100,110\n", [100, 110]),
+        ("Report as at 31 December 2001\nyear,age,pop\n2000,60,100\n2001,60,110\n", [100, 110]),
         ("Scheme at 31 December 2001\nyear,age,Ex\n2000,60,100\n2001,60,110\n", [100, 110]),
     ],
 )
@@ -207,6 +208,8 @@ def test_an_open_group_starts_after_each_year_s_own_last_age():
     assert list(data.age) == [0, 1]
     assert (data.deaths.sel(age=1) == 6).all()
     assert (data.exposure.sel(age=1) == 100).all()
+    frame = pd.read_csv(io.StringIO(deaths), sep="\t")
+    assert_identical(read(frame, io.StringIO(exposures), years=2001), text(deaths, exposures, years=2001))
     assert text(deaths, exposures, population="BB").deaths.sel(year=2000).values.ravel().tolist() == [1, 2, 4]
 
 
@@ -237,11 +240,12 @@ def causes(**deaths):
 
 
 def test_causes_that_add_up_to_another_are_found_without_codes():
-    table = causes(everything=(35, 4), cancer=(30, 3), lung=(10, 1), bowel=(20, 2), heart=(5, 1))
+    table = causes(everything=(35, 4), cancer=(30, 3), lung=(10, 2), bowel=(20, 1), heart=(5, 1))
     with pytest.warns(MortzooWarning) as caught:
         assert list(read(table).cause) == ["cancer", "heart"]
     assert len(caught) == 2
-    assert read(causes(a=(30, 3), b=(10, 1), c=(20, 1))).cause.size == 3
+    for step in (1, 2):  # no sum; and a sum only because the shares are fixed
+        assert read(causes(a=(30, 3), b=(10, 1), c=(20, step))).cause.size == 3
 
 
 def test_causes_whose_codes_overlap():
@@ -256,6 +260,7 @@ def test_causes_whose_codes_overlap():
         "Exact age,Male,,\n,Death probability,Number of lives,Life expectancy\n"
         '60,0.1,"10,000",5.5\n61,0.2,"9,000",5.1\n',
         "age,Number of survivors,Number of deaths,Person-years\n60,1000,100,950\n61,900,180,810\n62,720,720,300\n",
+        "Radix 100,000; interest (%)\nage,qx\n60,0.1\n61,0.2\n",
         "age,qx × 1000\n60,100\n61,200\n",
         "Probability of death (%)\nage,value\n60,10\n61,20\n",
         "Age,qx,lx,dx,Lx,Tx,ex\n60–61,0.1,1000,100,950,5000,5\n61–62,0.2,900,180,810,4050,4.5\n",

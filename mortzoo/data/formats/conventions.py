@@ -4,25 +4,20 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from mortzoo.data.text import QUANTITIES, Meaning, Table, each, key
+from mortzoo.data import limits
+from mortzoo.data.text import QUANTITIES, Meaning, Table, Vocabulary, each, key
 
-_PACKED_HEADER = re.compile(r'\A\s*"?(?P<labels>[\w,]+,\w+)\\\w+"?(?P<separator>[\t;,])')
-_FLAGS = re.compile(r"(?<=[\d:]) +[@a-zA-Z]{1,4}(?= *(?:\t|$))", re.MULTILINE)
-
-
-def unpacked_eurostat(text: str) -> str | None:
-    """Eurostat's TSV as an ordinary one: its labels share the first field, and flags follow its numbers."""
-    if not (header := _PACKED_HEADER.match(text)) or header["separator"] != "\t":
-        return None
-    lines = (header["labels"] + text[header.end() - 1 :]).split("\n")
-    pairs = (line.partition("\t") for line in lines)
-    return "\n".join(
-        labels.strip('"').replace(",", "\t") + tab + _FLAGS.sub("", rest) for labels, tab, rest in pairs
-    )
+#: Eurostat's labels share one field, whose header ends in the axis across: "unit,sex,age,geo\time".
+PACKED_HEADER = re.compile(r"(?P<labels>\w+(?:, ?\w+)+)\\(?:time|time.period)", re.IGNORECASE)
+_FLAGGED = re.compile(r"([\d.,:]+) +[@a-zA-Z]{1,4}")
 
 
-def with_conventions(table: Table) -> Table:
+def with_conventions(table: Table, vocabulary: Vocabulary) -> Table:
+    for at, header in enumerate(table.rows.columns):
+        if packed := PACKED_HEADER.fullmatch(header.strip()):
+            return _eurostat(table, at, packed["labels"].split(","), vocabulary)
     headers = [key(header) for header in table.rows.columns]
     if "agf" in headers and {"country", "year", "sex"} <= set(headers):
         return _cause_of_death_database(table, headers)
@@ -32,6 +27,27 @@ def with_conventions(table: Table) -> Table:
         for at in counts:
             table = table.with_meaning(at, table.meanings[at].name, scale=1e3)
     return table
+
+
+def _eurostat(table: Table, at: int, names: list[str], vocabulary: Vocabulary) -> Table:
+    """Give each label a column, and take the flags off the numbers."""
+    packed = table.column(at).astype(str)
+    table.refuse(packed, packed.str.count(",") != len(names) - 1, f"should hold {len(names)} labels.")
+    limits.require_table_size(table.name, len(packed), table.rows.shape[1] + len(names))
+    labels = [[label.strip() for label in cell.split(",")] for cell in packed]
+    rows = pd.DataFrame(labels, table.rows.index, [name.strip() for name in names], dtype=object)
+    others = [place for place in range(table.rows.shape[1]) if place != at]
+    cells = np.array([each(table.column(place), _without_flag) for place in others], dtype=object).T
+    rows = pd.concat(
+        [rows, pd.DataFrame(cells, rows.index, table.rows.columns[others], dtype=object)], axis=1
+    )
+    table.note("Left out", "Eurostat's flags, such as p for provisional")
+    return replace(table, rows=rows, meanings=vocabulary.meanings(list(rows.columns)), counts_in_january=True)
+
+
+def _without_flag(cell: object) -> object:
+    flagged = _FLAGGED.fullmatch(cell) if isinstance(cell, str) else None
+    return flagged[1] if flagged else cell.strip() if isinstance(cell, str) else cell
 
 
 def _cause_of_death_database(table: Table, headers: list[str]) -> Table:

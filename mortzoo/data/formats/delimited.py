@@ -10,7 +10,7 @@ import pandas as pd
 
 from mortzoo._errors import InputError
 from mortzoo.data import limits
-from mortzoo.data.formats.conventions import unpacked_eurostat
+from mortzoo.data.formats.conventions import PACKED_HEADER
 from mortzoo.data.formats.files import decode
 from mortzoo.data.text import SEARCHED_ROWS, Answers, Table, Vocabulary, each, find_header, from_sheet
 
@@ -26,8 +26,7 @@ def read_delimited(content: bytes, name: str, vocabulary: Vocabulary, answers: A
     text, notes = (text[: rule.start()], text[rule.start() :]) if rule else (text, "")
     lines = text.count("\n") + 1
     limits.require_table_size(name, lines, 2)
-    eurostat = unpacked_eurostat(text)
-    text, separator = (eurostat, "\t") if eurostat else (text, _separator(text, vocabulary))
+    separator = _separator(text, vocabulary)
     if separator == " ":
         text = re.sub(r"[ \t]+", " ", text).replace("\n ", "\n").replace(" \n", "\n").strip(" ")
     width = max(line.count(separator) for line in io.StringIO(text)) + 1
@@ -50,14 +49,15 @@ def read_delimited(content: bytes, name: str, vocabulary: Vocabulary, answers: A
     table = from_sheet(sheet, name, vocabulary, answers, separator=separator, code_page=code_page)
     if table.recognised:
         _require_aligned(table)
-    if eurostat:
-        table.note("Left out", "Eurostat's flags, such as p for provisional")
-    return replace(table, footer=table.footer + notes, counts_in_january=bool(eurostat))
+    return replace(table, footer=table.footer + notes)
 
 
 def _separator(text: str, vocabulary: Vocabulary) -> str:
     """The separator under which the top of the file shows the best header."""
     lines = [line[:100_000] for line in text[:300_000].split("\n") if line.strip()][:SEARCHED_ROWS]
+
+    if any("\t" in line and PACKED_HEADER.search(line[:300]) for line in lines[:10]):
+        return "\t"  # its commas stand between the labels in one field
 
     def score(separator: str) -> float:
         if separator == " ":

@@ -49,7 +49,7 @@ def read_tables(source: Source, known: Mapping[str, str], answers: Answers) -> l
     if not with_rows:
         raise InputError(f"{tables[0].name} has no rows of data below a header.")
     tables = [table for table in with_rows if table.recognised] or with_rows
-    return [with_conventions(table) for table in tables] if vocabulary.by_cell else tables
+    return [with_conventions(table, vocabulary) for table in tables] if vocabulary.by_cell else tables
 
 
 def _tables(source: Source, vocabulary: Vocabulary, answers: Answers) -> list[Table]:

@@ -19,6 +19,14 @@ IMPROVEMENT = "improvement"
 CHECK = "stated_rate"
 EXPOSURES = ("exposure", "initial_exposure")
 _NAMED = QUANTITIES[:-1]
+#: What may be guessed, in order, and the columns that make a guess needless.
+_GUESSED = {
+    "age": (),
+    "year": (),
+    "deaths": ("m", "q", "survivors"),
+    "m": ("deaths", "q", "survivors"),
+    "exposure": ("initial_exposure", "q", "survivors"),
+}
 _OF_POLICIES = ("birth", "entry", "exit", "death_date", "status")
 
 
@@ -56,7 +64,7 @@ def classify(table: Table, role: Role, population: str | None = None) -> Layout:
     for at in table.named(*_OF_POLICIES):
         table = table.with_meaning(at, None)
     for at in table.named("sex", "cause"):
-        if not distinct(table.column(at)):
+        if len(distinct(table.column(at))) <= (table.meanings[at].word == "icd10"):
             table = table.with_meaning(at, None)
     table, across = _with_axis_across(table)
     table = label_columns.with_labels_by_content(table, across)
@@ -111,24 +119,17 @@ def _with_axis_across(table: Table) -> tuple[Table, str]:
 def _with_guesses(table: Table, across: str) -> Table:
     """Take a header such as Epi's A, P and Y for what the table lacks, if its contents fit."""
     guessed = {}
-    for name in ("age", "year", "deaths", "exposure"):
-        if name == across or table.named(name) or (across and name not in LABELS):
+    for name, unless in _GUESSED.items():
+        if name == across or table.named(name, *unless) or (across and name not in LABELS):
             continue
-        lacks = {
-            "deaths": not table.named("m", "q", "survivors"),
-            "exposure": not table.named("initial_exposure", "m"),
-        }
+        if name == "exposure" and table.named("m") and not table.named("deaths"):  # n may be a group's width
+            continue
         for at in unexplained(table):
-            if words.GUESSES.get(key(table.rows.columns[at])) != name or at in guessed:
-                continue
-            if name in LABELS:
-                fits = axis_of(distinct(table.column(at))) == name
-            else:
-                beside_deaths = (
-                    name == "exposure" and table.named("deaths") and not table.named("initial_exposure")
-                )
-                fits = bool(lacks[name] or beside_deaths) and holds_numbers(table.column(at))
-            if fits:
+            if words.GUESSES.get(key(table.rows.columns[at])) == name and (
+                axis_of(distinct(table.column(at))) == name
+                if name in LABELS
+                else holds_numbers(table.column(at))
+            ):
                 table, guessed[at] = table.with_meaning(at, name), name
     if guessed:
         read_as = ", ".join(f"{table.header(at)} as {name}" for at, name in guessed.items())
@@ -153,9 +154,15 @@ def _with_labels_down(table: Table, across: str) -> Table:
     for at in unexplained(table):
         if at > labelled[0] and re.search(r"\d", headers[at]) and "total" not in plain(headers[at]):
             raise InputError(f"{table.name}: the header {headers[at]!r} is not a valid {across}.")
-        if labelled[0] < at < labelled[-1] and headers[at] == "":
+        if labelled[0] < at < labelled[-1] and headers[at] == "" and not _holds_flags(table, at):
             raise InputError(f"{table.name}: the column after {headers[at - 1]!r} has no {across} above it.")
     return table
+
+
+def _holds_flags(table: Table, at: int) -> bool:
+    return all(
+        isinstance(cell, str) and cell.isalpha() and len(cell) < 4 for cell in distinct(table.column(at))
+    )
 
 
 def _wanted(table: Table, role: Role) -> list[str]:
@@ -224,7 +231,8 @@ def _last_resort(table: Table, quantity: str | None) -> int:
 
 def _one_of(table: Table, quantity: str, found: list[int]) -> int:
     exact = [at for at in found if key(table.rows.columns[at]) == key(quantity)]
-    best = exact or [at for at in found if not table.meanings[at].loose] or found
+    strict = [at for at in found if not table.meanings[at].loose]
+    best = exact or [at for at in strict if not counts_people(table.meanings[at])] or strict or found
     if not all(table.column(at).equals(table.column(best[0])) for at in best[1:]):
         rivals = [at for at, own in enumerate(table.meanings) if at in found or own.name == quantity]
         raise InputError(

@@ -22,12 +22,13 @@ def without_life_table_columns(table: Table) -> Table:
     derived = set(survivors) - set(lower_case) if lower_case or "tx" in keys else set()
     short = [at for at, meaning in enumerate(meanings) if meaning.word in ("dx", "ndx", "ex")]
     expectancies = [at for at in short if re.search(r"\be ?\(?x", headers[at].replace("_", " "))]
-    if survivors or any(_is_expectancy(table, at) for at in expectancies):
+    if any(_symbol(headers[at]) for at in survivors) or any(_is_expectancy(table, at) for at in expectancies):
         derived |= set(short)
     elif table.named("m") and not table.named("deaths"):
         derived |= set(expectancies)
     if any(_is_decrement(table, at, lives) for at in table.named("deaths") for lives in survivors):
         derived |= {
+            *short,
             *table.named("deaths"),
             *(at for at, own in enumerate(meanings) if own.word in _YEARS_LIVED),
         }

@@ -12,8 +12,8 @@ from mortzoo.data.text import Table, is_total, listed, plain
 _CODE = r"\*?([A-Z]\d\d|\d{3})(?:\.(\d))?"
 _RANGE = re.compile(rf"{_CODE}(?: ?[-–] ?{_CODE})?")
 _CODES = re.compile(rf"{_RANGE.pattern}(?: ?[,;_] ?{_RANGE.pattern})*")
-#: A cause must equal a sum of others in so many cells with deaths before that counts as more than chance.
-_FEWEST_CELLS = 4
+#: The log of the odds against chance at which a cause is taken for the sum of others.
+_SURPRISE = 7
 
 
 def exclusive_causes(cells: pd.DataFrame, causes: Sequence[str], table: Table) -> list[str]:
@@ -59,7 +59,7 @@ def _by_cell(cells: pd.DataFrame, causes: Sequence[str]) -> pd.DataFrame:
         return pd.DataFrame(columns=list(causes), dtype=float)
     cell = cells.groupby([dim for dim in DIMS if dim in cells and dim != "cause"]).ngroup().to_numpy()
     deaths = np.full((cell.max() + 1, len(causes)), np.nan)
-    deaths[cell, pd.Index(causes).get_indexer(cells["cause"])] = cells["deaths"].to_numpy()
+    deaths[cell, pd.Index(causes).get_indexer(cells["cause"])] = cells["deaths"].to_numpy().clip(0)
     return pd.DataFrame(deaths, columns=list(causes))
 
 
@@ -99,32 +99,38 @@ def _outermost_by_codes(causes: list[str], table: Table) -> list[str]:
     return [cause for cause in causes if cause not in inner]
 
 
-def _is_sum(deaths: pd.DataFrame, whole: str, parts: list[str]) -> bool:
-    own, others = deaths[whole].fillna(0), deaths[parts].fillna(0)
-    enough = (own > 0).sum() >= _FEWEST_CELLS and (others > 0).any().sum() > 1
-    return bool(enough and np.allclose(own, others.sum(axis=1), rtol=1e-4, atol=0.011 * len(parts)))
+def _is_sum(whole: np.ndarray, parts: np.ndarray, causes: int) -> bool:
+    """Whether one column of deaths is the sum of some others, and not by chance or by fixed shares."""
+    if not np.allclose(whole, parts.sum(axis=1), rtol=1e-4, atol=0.011 * parts.shape[1]):
+        return False
+    cells = np.unique(np.column_stack([whole, parts])[whole > 0], axis=0)
+    # Two counts of about n agree by chance once in √(2πn) times.
+    surprise = np.log1p(np.sqrt(2 * np.pi * cells[:, 0])).sum()
+    return bool(
+        surprise > _SURPRISE + np.log(causes) and np.ptp(cells[:, 1:] / cells[:, :1], axis=0).max() > 1e-3
+    )
 
 
 def _total_by_numbers(deaths: pd.DataFrame, causes: list[str]) -> str | None:
     """An unlabelled total: the largest cause, if it is the sum of the outermost of the others."""
-    largest = deaths[causes].sum().idxmax()
+    largest = str(deaths[causes].sum().idxmax())
     others = _outermost_by_numbers(deaths, [cause for cause in causes if cause != largest])
-    return str(largest) if len(others) > 1 and _is_sum(deaths, largest, others) else None
+    whole, parts = (deaths[own].fillna(0).to_numpy() for own in (largest, others))
+    return largest if len(others) > 1 and _is_sum(whole, parts, 1) else None
 
 
 def _outermost_by_numbers(deaths: pd.DataFrame, causes: list[str]) -> list[str]:
     """Drop runs of causes that add up, in every cell, to the one just before or after them."""
-    sums, causes = deaths.sum(), list(causes)
-    for whole in sorted(causes, key=lambda cause: sums[cause]):
-        at = causes.index(whole) if whole in causes else None
-        for run in () if at is None else (causes[at + 1 :], causes[:at][::-1]):
-            size = int(np.searchsorted(sums[run].cumsum(), sums[whole] * (1 + 1e-4) + 0.5, side="right"))
-            if (
-                size > 1
-                and sums[run[:size]].sum() > 0.999 * sums[whole] - 0.5
-                and _is_sum(deaths, whole, run[:size])
-            ):
-                # A cause without deaths cannot be placed, and does no harm where it is.
-                causes = [cause for cause in causes if cause not in run[:size] or not sums[cause]]
+    values = deaths[causes].fillna(0).to_numpy()
+    sums, places = values.sum(axis=0), np.arange(len(causes))
+    # A cause without deaths cannot be placed, and does no harm where it is.
+    inner = np.zeros(len(causes), dtype=bool)
+    for whole in np.argsort(sums, kind="stable"):
+        left = places[~inner & (sums > 0)]
+        for run in (left[left > whole], left[left < whole][::-1]):
+            run = run[: np.searchsorted(sums[run].cumsum(), sums[whole] * (1 + 1e-4) + 0.5, side="right")]
+            close = len(run) > 1 and sums[run].sum() > 0.999 * sums[whole] - 0.5
+            if close and not inner[whole] and _is_sum(values[:, whole], values[:, run], len(causes)):
+                inner[run] = True
                 break
-    return causes
+    return [cause for cause, is_inner in zip(causes, inner, strict=True) if not is_inner]

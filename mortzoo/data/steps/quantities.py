@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from mortzoo._errors import InputError, warn
+from mortzoo._errors import InputError
 from mortzoo.data.naming import amount, first_cell
 from mortzoo.data.steps.values import OLDEST
 from mortzoo.data.text import Account, how
@@ -34,7 +34,7 @@ def counts(data: xr.Dataset, name: str, account: Account, *, hmd: bool = False) 
         deaths = (data["m"] * exposure).where(exposure != 0, 0.0)
         account.note("Deaths", "rate × exposure")
     elif "m" in data:
-        deaths, exposure = data["deaths"], _exposure_from_rates(data, name)
+        deaths, exposure = data["deaths"], _exposure_from_rates(data, name, account)
         account.note("Exposure", "deaths ÷ rate")
     else:
         deaths = data["deaths"]
@@ -111,7 +111,7 @@ def _mean_force(q: xr.DataArray) -> xr.DataArray:
     return abs(xr.apply_ufunc(np.log1p, -q.where(q < 1))) / width.where(np.isfinite(width), 1.0)
 
 
-def _exposure_from_rates(data: xr.Dataset, name: str) -> xr.DataArray:
+def _exposure_from_rates(data: xr.Dataset, name: str, account: Account) -> xr.DataArray:
     deaths, rate = data["deaths"], data["m"]
     if "cause" in deaths.dims:
         known = deaths.notnull() & rate.notnull()
@@ -119,7 +119,7 @@ def _exposure_from_rates(data: xr.Dataset, name: str) -> xr.DataArray:
     if (contradiction := (deaths == 0) & (rate > 0) & (data["age"] < CENTENARIAN)).any():
         raise InputError(f"{name}: there is a positive rate but no deaths at {first_cell(contradiction)}.")
     if (lost := (deaths == 0) & rate.notnull()).any():
-        warn(
+        account.warn(
             f"{name}: a rate gives no exposure where nobody died, at {first_cell(lost)}. Such cells count as "
             "missing, which overstates mortality where they are many; use exposures if you have them."
         )
@@ -170,7 +170,7 @@ def central_rates(data: xr.Dataset, name: str, account: Account) -> xr.DataArray
         rate = data["m"]
         _require_rates(rate, name)
     else:
-        rate = _from_probabilities(data["q"], name)
+        rate = _from_probabilities(data["q"], name, account)
     if not rate.count():
         raise InputError(f"{name} holds no rates.")
     return rate.rename("rate")
@@ -190,18 +190,20 @@ def _require_probabilities(q: xr.DataArray, name: str) -> None:
         raise InputError(f"{name}: q is above 1 at {first_cell(q > 1)}. {_IF_SCALED}")
 
 
-def _from_probabilities(q: xr.DataArray, name: str) -> xr.DataArray:
+def _from_probabilities(q: xr.DataArray, name: str, account: Account) -> xr.DataArray:
     _require_probabilities(q, name)
     age, width = q["age"].reset_coords(drop=True), q["age_width"].reset_coords(drop=True)
     rate = _mean_force(q)
     closes = (q == 1) & (age > age.where((q > 0) & (q < 1), -1).max("age"))
     if (stray := (q == 1) & ~closes).any():
-        warn(f"{name}: q = 1 at {first_cell(stray)} is followed by lower ones, and is read as missing.")
+        account.warn(
+            f"{name}: q = 1 at {first_cell(stray)} is followed by lower ones, and is read as missing."
+        )
     # Everybody in an open group dies there, so its q = 1 says nothing of when.
     closing_age = (age + width - 1).where(closes, np.inf).min("age")
     rate = rate.where(age < age.where(closes, np.inf).min("age"))
     if (sudden := (age == closing_age) & (rate.shift(age=1) < _HIGH_FORCE)).any():
-        warn(
+        account.warn(
             f"{name}: q = 1 ends the table at {first_cell(sudden)}, where mortality is still low. If that age stands "
             "for all older ones, label it as in 85+."
         )

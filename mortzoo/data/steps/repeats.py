@@ -18,6 +18,10 @@ def _keys(cells: pd.DataFrame) -> list[str]:
     return [name for name in (*DIMS, "age_width", "year_width") if name in cells]
 
 
+def _first(cells: pd.DataFrame, among: np.ndarray) -> pd.Series:
+    return cells.iloc[[among.argmax()]].astype(object).iloc[0]  # which keeps whole numbers whole
+
+
 def _are_triangles(cells: pd.DataFrame, quantities: list[str]) -> bool:
     """Whether cells come in two halves, told apart by a word such as "upper" or by the two possible years of birth."""
     if "triangle" not in cells or "year" not in cells or not set(quantities) <= set(ADDITIVE):
@@ -34,7 +38,7 @@ def require_distinct(cells: pd.DataFrame, table: Table, quantities: list[str]) -
     repeated = cells.duplicated(keys).to_numpy()
     if not repeated.any():
         return
-    cell = cells.iloc[repeated.argmax()]
+    cell = _first(cells, repeated)
     pair = cells[(cells[keys] == cell[keys]).all(axis=1)].iloc[:2]
     rows = table.rows.iloc[pair["row"].to_numpy()]
     differing = [at for at in unexplained(table) if rows.iloc[0, at] != rows.iloc[1, at]]
@@ -76,7 +80,7 @@ def joined(cells: pd.DataFrame, quantities: list[str], table: Table) -> tuple[pd
             found.iloc[lone] = np.nan
             table.warn(
                 f"{table.name}: {lone.sum():,} cells have only one of their two Lexis triangles, and are missing. The "
-                f"first is {cell_name(cells[lone].iloc[0])}. If the other is empty, pass {how('absent_rows', 'zero')}."
+                f"first is {cell_name(_first(cells, lone))}. If the other is empty, pass {how('absent_rows', 'zero')}."
             )
     else:
         return cells[keys + quantities], quantities

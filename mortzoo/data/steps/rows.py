@@ -120,9 +120,9 @@ def with_repeats(table: Table) -> Table:
     keys = table.named(*_KEYS)
     for at in keys[:-1]:
         column = table.column(at)
-        blank = (column == "").to_numpy()
+        blank = ((column == "") & (table.column(keys[-1]) != "")).to_numpy()
         if blank.mean() >= 0.5 and not blank[0]:
-            table = table.with_cells(at, column.mask(blank).ffill())
+            table = table.with_cells(at, column.mask(blank, column.mask(column == "").ffill()))
     return table
 
 

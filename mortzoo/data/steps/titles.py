@@ -102,6 +102,11 @@ def counted_on(table: Table, headers: Sequence[str], years: Sequence[object], pe
         str(year).endswith(("+", "-")) for year in years
     ):
         return "january"
+    # One day of one year dates the report, unless the same line speaks of the population.
+    dated = rf"(?:{words.JANUARY}|{words.DECEMBER})[ ,.]*\d{{4}}"
+    title = "\n".join(
+        line for line in title.split("\n") if _PEOPLE.search(line) or not re.search(dated, line)
+    )
     named = bool(table.named("exposure"))
     in_headers = plain(" ".join(headers)) * named
     if (named and not people) or (not named and "exposure" in quantities_in(title)):
@@ -154,7 +159,11 @@ def unit(table: Table, quantity: str, in_header: float, held: Sequence[str], has
     for clause in re.split(r"[;\n]|\. ", "\n".join([*_statements(table), *notes])):
         # "80% male" is no unit.
         scale = split_scale(re.sub(r"\d ?(?:%|per ?cent)", "", clause))[1]
-        if scale in {1, *explained} or (scale < 1 and not is_rate) or (scale == 1e-2 and has_percent):
+        if (
+            scale in {1, *explained}
+            or (scale < 1 and not is_rate)
+            or (scale == 1e-2 and (has_percent or re.search("interest|discount", clause)))
+        ):
             continue
         spoken = {_UNIT_NAMES.get(own, "rate") for own in quantities_in(clause)}
         spoken |= {"exposure"} if _PEOPLE.search(clause) else set()

@@ -24,9 +24,10 @@ SCALES = {
     re.compile(rf"{_PER}10[ ,.]?000\b"): 1e-4,
     re.compile(rf"{_PER}(?:1[ ,.]?000\b|mille|mil\b|thousand)|‰|promille|^1,?000 ?[*x×]? ?(?=[qm])"): 1e-3,
     re.compile(r"%|per ?cent"): 1e-2,
-    re.compile(r"(?:in |[x×*] ?)100[ ,.]?000s?\b"): 1e5,
+    re.compile(r"(?:(?<![a-z]{2})x|[×*]) ?100[ ,.]?000s?\b"): 1e5,
     re.compile(
-        r"(?:in )?thousands?|(?<![\d,.])(?<!\d )['’]?000['’]?s?\b|(?:in |en |[x×*] ?|(?<=\())1[ ,.]?000s?\b"
+        r"(?:in )?thousands?|(?<![\d,.])(?<!\d )['’]?000['’]?s?\b|"
+        r"(?:\b[ie]n |(?<![a-z]{2})x ?|[×*] ?|(?<=\())1[ ,.]?000s?\b"
         r"|(?:in |en |em |i )?(?:tausend|milliers|migliaia|milhares|duizend|tusen|tusind|\btsd\b)\w*|en miles|^ths\b"
     ): 1e3,
     re.compile(r"(?:in )?million(?:s|en)"): 1e6,

@@ -110,7 +110,7 @@ def _spelled_age(text: str) -> Group | None:
     text = re.sub(r"(?<=\d)_(?=\d)", "-", re.sub(r"moins d['’]un an", "<1", text))
     # "y" is a year in Y85, and Spanish for "and" in "85 y más".
     text = AGE_WORDS.sub(" ", re.sub(r"\by m[áa]s\b", "+", text))
-    if re.search(r"\d +\d", text):
+    if re.search(r"\d +(?:\d|p$)", text):
         return None
     text = text.replace(" ", "")
     if found := re.fullmatch(r"(\d{1,3})", text):

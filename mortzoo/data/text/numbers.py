@@ -15,11 +15,12 @@ from mortzoo.data.text.labels import plain
 from mortzoo.data.text.table import Table, each
 
 MISSING = {"", ".", "..", "...", ":", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing"}
-MISSING |= {"not applicable", "not available", "unreliable", "#div/0!"}
+MISSING |= {"not applicable", "not available", "unreliable"}
 INFINITE = {"inf", "+inf", "infinity"}
 # These are missing too, but not at random, so the user hears of them.
 WITHHELD = {
     "suppressed": "Suppressed counts are small ones, so the cells that remain overstate mortality.",
+    "#div/0!": "A spreadsheet divided by zero there.",
     "-": "If a dash stands for zero, pass codes={'-': 0} (--codes=-=0).",
 }
 

@@ -63,7 +63,8 @@ def find_header(rows: Sequence[Sequence[object]], vocabulary: Vocabulary) -> tup
         if len(cells) < 2:
             continue
         numbers = sum(
-            bool(re.fullmatch(r"<?\d[\d.,/ +:e-]*", plain(cell))) or is_date(cell) for cell in cells
+            bool(re.fullmatch(r"<?\d[\d.,/ +:e-]*(?: [bdep]{1,3})?|:(?: \w+)?", plain(cell))) or is_date(cell)
+            for cell in cells
         )
         is_data = numbers > 0 and len(cells) >= usual - 1
         # Years above columns that have no header for their labels are a whole header too.
@@ -139,13 +140,16 @@ def _with_rows_above(
             group if own and not label else ""
             for group, own, label in zip(groups, headers, is_label, strict=True)
         ]
-        joins = by_sex or (repeats and len(set(over) - {""}) > 1)
+        joins = (by_sex or repeats) and len(set(over) - {""}) > 1
         for at, header in enumerate(headers):
             if header and joins:
                 headers[at] = f"{over[at]} {header}".strip()
             elif not header and sum(map(bool, row)) > 1:
                 is_column = not row[0] and any(headers[:at]) and filled[:, at].sum() > 0.8 * len(filled)
-                if vocabulary.meaning(row[at]).name in _LABELS or is_column:
+                upper = vocabulary.meaning(row[at])
+                if (
+                    upper.name in _LABELS and not upper.sex and upper.name != axis_across(headers)[0]
+                ) or is_column:
                     headers[at] = row[at]
     return headers
 
@@ -165,7 +169,7 @@ def _is_note(row: np.ndarray, usual_width: int) -> bool:
     # Digits between separators are a row of data that was typed with the wrong separator.
     if re.search(r"\d\s*[;\t|]\s*\d|\d,\d+(\.\d+)?,|(?:(?<!\S)[\d.]+ ){2}", str(row[row != ""][0])):
         return False
-    prose = re.search(r"[^\W\d]{2}.* .*[^\W\d]{2}|[^\W\d]:|^[-=*`_]{3}|^#", cells[0])
+    prose = re.search(r"[^\W\d]{2}.* .*[^\W\d]{2}|[^\W\d]:|^[-=*`_]{3}|^[#©]", cells[0])
     if len(cells) == 1:
         return bool(prose or re.match(r"[^\W\d]", cells[0]))
     return bool(prose) and not cells[0][0].isdigit() and sum(cell[0].isdigit() for cell in cells) < 2

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortzoo._errors import InputError, warn
+from mortzoo._errors import InputError
 from mortzoo.data.export import plain_label
 from mortzoo.data.text.answers import Answers, how
 from mortzoo.data.text.headers import Meaning, Vocabulary
@@ -151,9 +151,10 @@ class Table:
             usual.setdefault(plain(label), label)
         doubtful = [label for label in usual.values() if not label.isascii()]
         if self.code_page and doubtful:
-            warn(
+            self.warn(
                 f"{self.name} does not state its encoding and was read as {self.code_page}. "
-                f"If {doubtful[0]!r} looks wrong, pass {how('encoding', 'NAME')}."
+                f"If {doubtful[0]!r} looks wrong, pass {how('encoding', 'NAME')}.",
+                "Labels",
             )
         return each(spelled, lambda label: usual[plain(label)])
 

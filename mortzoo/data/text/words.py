@@ -89,7 +89,7 @@ MORTALITY = COMMON | synonyms(
     + " ".join(sorted(PEOPLE - {"population"})),
     initial_exposure="initialexposure initialexposures exposureinitial initialexposedtorisk "
     "inforce livesinforce",
-    m="mx mxt nmx rate rates deathrate deathrates centralrate centraldeathrate mu mux hazard haz sterberate",
+    m="mx mxt nmx rate rates deathrate deathrates centralrate centraldeathrate mu mux sterberate",
     q="qx qxt nqx probability deathprobability probabilityofdeath probabilityofdying probdeath "
     "sterbewahrscheinlichkeit quotientdemortalité sterftekans",
     survivors="lx numberoflives numberofsurvivors überlebende survivants supervivientes sopravviventi",
@@ -105,6 +105,7 @@ GUESSES = synonyms(
     age="a a5 agr agestart agegrpstart",
     year="p p5 per date",
     deaths="dt dead died event events cases claim claims",
+    m="hazard haz",
     exposure="y py risk n nx atrisk",
 )
 #: Headers of a column that splits the year.
