@@ -4,8 +4,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -19,8 +18,7 @@ OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 EXCEL_ROWS = 1_048_576
 UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>|</c>)")
 
-#: A sheet's rows, given whether to read a hidden one.
-type _Rows = Callable[[bool], Iterable[Sequence[Any]]]
+type _Rows = Iterable[Sequence[Any]]
 
 
 def read_workbook(content: bytes, name: str, vocabulary: Vocabulary, answers: Answers) -> list[Table]:
@@ -30,13 +28,11 @@ def read_workbook(content: bytes, name: str, vocabulary: Vocabulary, answers: An
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which do not matter
-            found = _xls_sheets(content) if is_old else _xlsx_sheets(content, name)
-            if answers.sheet is not None:
-                require_choice("sheet", answers.sheet, found)
-            for title, rows in found.items():
-                if answers.sheet in (title, None):
-                    sheets[title] = _cells(rows(answers.sheet == title), name, cells_before)
-                    cells_before += sheets[title].size
+            for title, rows in (_xls_sheets if is_old else _xlsx_sheets)(
+                content, name, answers.sheet
+            ).items():
+                sheets[title] = _cells(rows, name, cells_before)
+                cells_before += sheets[title].size
     except InputError:
         raise
     except Exception as error:  # both libraries let through whatever their own readers raise
@@ -56,23 +52,26 @@ def read_workbook(content: bytes, name: str, vocabulary: Vocabulary, answers: An
     return tables
 
 
-def _xlsx_sheets(content: bytes, name: str) -> dict[str, _Rows]:
+def _xlsx_sheets(content: bytes, name: str, chosen: str | None) -> dict[str, _Rows]:
     openpyxl = optional("openpyxl", "xlsx workbooks")
     _inspect(content, name)
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
-
-    def rows(sheet: Any, even_hidden: bool) -> Iterator[Sequence[Any]]:
-        if even_hidden or sheet.sheet_state == "visible":
+    if chosen is not None:
+        require_choice("sheet", chosen, [sheet.title for sheet in book.worksheets])
+    sheets = {}
+    for sheet in book.worksheets:
+        if sheet.title == chosen or (chosen is None and sheet.sheet_state == "visible"):
             sheet.reset_dimensions()  # the stated size is often wrong, in either direction
-            yield from sheet.iter_rows(values_only=True)
+            sheets[sheet.title] = sheet.iter_rows(values_only=True)
+    return sheets
 
-    return {sheet.title: partial(rows, sheet) for sheet in book.worksheets}
 
-
-def _xls_sheets(content: bytes) -> dict[str, _Rows]:
-    # pandas would call the same library, but pad each sheet to its farthest cell before its size is known.
+def _xls_sheets(content: bytes, name: str, chosen: str | None) -> dict[str, _Rows]:
+    # pandas would call the same library, but convert every sheet before their size is known.
     xlrd = optional("xlrd", "xls workbooks")
     book = xlrd.open_workbook(file_contents=content, on_demand=True, ragged_rows=True, logfile=io.StringIO())
+    if chosen is not None:
+        require_choice("sheet", chosen, book.sheet_names())
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -81,13 +80,15 @@ def _xls_sheets(content: bytes) -> dict[str, _Rows]:
             return xlrd.error_text_from_code[cell.value]
         return int(cell.value) if isinstance(cell.value, float) and cell.value.is_integer() else cell.value
 
-    def rows(title: str, even_hidden: bool) -> Iterator[Sequence[Any]]:
+    sheets: dict[str, _Rows] = {}
+    cells = 0
+    for title in book.sheet_names() if chosen is None else [chosen]:
         sheet = book.sheet_by_name(title)
-        if even_hidden or not sheet.visibility:
-            yield from ([value(cell) for cell in row] for row in sheet.get_rows())
-        book.unload_sheet(title)
-
-    return {title: partial(rows, title) for title in book.sheet_names()}
+        cells += sheet.nrows * sheet.ncols
+        limits.require_within(cells, limits.TABLE_CELLS, name, "cells")
+        if chosen is not None or not sheet.visibility:
+            sheets[title] = ([value(cell) for cell in row] for row in sheet.get_rows())
+    return sheets
 
 
 def _inspect(content: bytes, name: str) -> None:
@@ -107,7 +108,7 @@ def _inspect(content: bytes, name: str) -> None:
             )
 
 
-def _cells(sheet: Iterable[Sequence[Any]], name: str, cells_before: int) -> pd.DataFrame:
+def _cells(sheet: _Rows, name: str, cells_before: int) -> pd.DataFrame:
     rows, width, visited = {}, 0, cells_before
     for number, row in enumerate(sheet, start=1):
         visited += len(row)
