@@ -82,11 +82,19 @@ def test_r_frames_and_lists_with_ordinary_names(rows, small, tmp_path):
         path, {"x": {"deaths": rows.drop(columns="exposure"), "pop": rows.drop(columns="deaths")}}
     )
     assert_identical(read(path), small)
-    assert read(path, path, sheet="x").deaths.sum() == 37.5
     axes = {"ages": small.age.values * 1.0, "years": small.year.values * 1.0}
     one = {"Dx": small.deaths.values, "Ex": small.exposure.values}
     rdata.write_rda(path, {"x": axes | {"female": one, "male": {name: 2 * own for name, own in one.items()}}})
     assert_allclose(read(path).sel(sex="male", drop=True), 2 * small)
+
+
+def test_matrices_without_names_are_turned_to_fit_the_list_s_axes(tmp_path):
+    cells = {"dtx": np.array([[1.0, 2, 3]]), "etx": np.full((1, 3), 50.0)}
+    axes = {"ages": np.array([60.0, 61, 62]), "years": np.array([2000.0])}
+    rdata.write_rds(tmp_path / "x.rds", axes | {"all": cells, "each": {"BE": cells}})
+    data = read(tmp_path / "x.rds")
+    assert list(data.population) == ["all", "each/BE"]
+    assert data.deaths.sel(age=62).values.tolist() == [[3, 3]]
 
 
 def test_demogdata_of_populations_are_those_of_1_january(small, tmp_path):

@@ -49,6 +49,8 @@ FORMS = {
     "footnotes": CLEAN + "\nSource: our own office, 2020\n1. Provisional figures\n",
     "repeated header": CLEAN.replace("980\n", "980\n" + HEAD),
     "row order": HEAD + "".join(reversed(BODY.splitlines(keepends=True))),
+    "R's row names": '"year" "age" "deaths" "exposure"\n'
+    + "".join(f'"{n + 7}" {line.replace(",", " ")}\n' for n, line in enumerate(BODY.split())),
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "other columns": "id,country,year,age,deaths,exposure,rate\n"
     + "".join(f"{n},NL,{line},0.1\n" for n, line in enumerate(BODY.split())),

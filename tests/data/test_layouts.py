@@ -194,6 +194,11 @@ def test_untitled_rates_do_not_pass_for_deaths():
     assert_allclose(text(*files, rate_type="q", exposure_type="initial").exposure.sum(), 185)
 
 
+def test_a_sheet_of_a_life_table_s_deaths_is_told_of():
+    with pytest.warns(MortzooWarning, match="life table's deaths"):
+        text("Life table deaths, d(x)\n" + BY_YEAR, "age,2000,2001\n60,100,100\n")
+
+
 def test_an_open_group_starts_after_each_year_s_own_last_age():
     deaths = "unit,sex,age,geo\\time\t2001 \t2000 \n" + "".join(
         f"NR,F,{age},{geo}\t{new} \t{old} \n"

@@ -46,10 +46,30 @@ def read_delimited(content: bytes, name: str, vocabulary: Vocabulary, answers: A
         reason = " ".join(str(error).split("C error:")[-1].split())
         raise InputError(f"{name} cannot be split into fields; is a quote left open? {reason}.") from error
     sheet.index += 1
+    if _has_row_names(sheet, text):
+        sheet.iloc[0] = ["", *sheet.iloc[0, :-1]]
     table = from_sheet(sheet, name, vocabulary, answers, separator=separator, code_page=code_page)
     if table.recognised:
         _require_aligned(table)
     return replace(table, footer=table.footer + notes)
+
+
+def _has_row_names(sheet: pd.DataFrame, text: str) -> bool:
+    """Whether the header is one field short, as R's write.table leaves it above quoted or numbered row names."""
+    header, first = sheet.iloc[0].fillna("").to_numpy(), sheet.iloc[1:200]
+    size = int((header != "").sum())
+    first = first[first[0].fillna("") != ""]
+    if (
+        first.empty
+        or not 1 < size < len(header)
+        or (header[:size] == "").any()
+        or (first[size].fillna("") == "").any()
+    ):
+        return False
+    numbered = list(first[0]) == [str(row + 1) for row in range(len(first))]
+    quoted = text.startswith('"') and text[:200_000].count('\n"') >= len(first)
+    is_last = not (first.iloc[:, size + 1 :].fillna("") != "").any(axis=None)
+    return (numbered or quoted) and is_last and first[0].is_unique
 
 
 def _separator(text: str, vocabulary: Vocabulary) -> str:

@@ -68,9 +68,11 @@ def _pieces(
     )
     for label, item in zip(labels, found.values(), strict=True):
         quantity = None if "quantity" in place else _quantity(label)
-        if (not quantity and by in place) or (is_life_table and label in ("dx", "ex", "Lx")):
+        if is_life_table and label in ("dx", "ex", "Lx"):
             continue
-        own = place | ({"quantity": quantity} if quantity else {by: label})
+        own = place | (
+            {"quantity": quantity} if quantity else {by: f"{place.get(by, '')}/{label}".lstrip("/")}
+        )
         if isinstance(item, Mapping):
             yield from _pieces(item, own, axes)
         elif "quantity" in own and (cells := _cells(item, axes)) is not None:
@@ -98,6 +100,7 @@ def _cells(matrix: Any, axes: dict[str, Any]) -> pd.Series | None:
     for dim, own, size in zip(dims, named, values.shape, strict=True):
         axis = MORTALITY.get(key(dim)) or (own and axis_of(own))
         unused = [name for name in ("age", "year") if name in axes and name not in labels]
+        unused.sort(key=lambda name: len(axes[name]) != size)  # ages come first, unless only the years fit
         axis = axis or (unused[0] if unused and not own else "population")
         if axis in axes:
             if len(axes[axis]) != size:
@@ -110,6 +113,8 @@ def _cells(matrix: Any, axes: dict[str, Any]) -> pd.Series | None:
         labels[str(axis)] = own
     if "age" not in labels:
         return None
+    if "year" not in labels and len(axes.get("year", ())) == 1:
+        labels["year"] = list(axes["year"])
     index = pd.MultiIndex.from_product(
         [pd.Index(own, dtype=object) for own in labels.values()], names=list(labels)
     )

@@ -66,6 +66,8 @@ def _axis(cells: Cells, axis: str, span: Span | None, table: Table) -> tuple[np.
         steps, advice = np.unique(np.diff(starts[~absent])), ""
         if axis == "year" and len(steps) == 1 and (~absent).sum() > 2:
             advice = f" If each of the others starts a period, pass {how('units', {'year': int(steps[0])})}."
+        elif "deaths" in cells.quantities:
+            advice = f" If nobody died there, pass {how('absent_rows', 'zero')}."
         table.warn(f"{table.name} has no rows for the {axis}s {spans(every)}, which are missing.{advice}")
     return starts, widths
 

@@ -50,8 +50,8 @@ def counts(data: xr.Dataset, name: str, account: Account, *, hmd: bool = False) 
     if (impossible := unexposed | unreal).any():
         fault = "deaths without exposure" if unexposed.any() else "negative or infinite numbers"
         fault += ", once half of them are taken off," * ("initial_exposure" in data and bool(unexposed.any()))
-        died = total if stated is None else _all_causes(stated.where(stated >= 0))
-        _allow_few(impossible, died.fillna(0), fault, name, account)
+        died = None if stated is None else _all_causes(stated.where(stated >= 0)).fillna(0)
+        _allow_few(impossible, died, fault, name, account)
         deaths, exposure = deaths.where(~impossible), exposure.where(~impossible)
     if not (deaths.notnull() & exposure.notnull()).any():
         raise InputError(f"{name}: no cell has both deaths and exposure.")

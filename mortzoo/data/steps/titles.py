@@ -59,6 +59,10 @@ def stated_quantity(table: Table, role: str | None = None) -> str | None:
     part, *others = texts = _statements(table)
     for text in texts:
         if len(found := quantities_in(text.replace("\n", " "))) == 1:
+            if found[0] not in RATES and re.search(r"life.?table (?:deaths|person)|\b[dl]\(x", text):
+                table.warn(
+                    f"{table.name} seems to hold a life table's {found[0]}, which are not data.", "Columns"
+                )
             return found[0]
     whole = " ".join(texts)
     if key(part) in words.PEOPLE or key(part) == "dxt" or "population size" in whole:

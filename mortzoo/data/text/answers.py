@@ -1,6 +1,7 @@
 """What a user can say about a file that the file does not say itself."""
 
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -57,5 +58,5 @@ def _unit(name: str, unit: Any) -> float:
 def how(name: str, value: str | dict[str, Any]) -> str:
     """An answer spelled for Python and for the command line, to end a question with."""
     typed = ",".join(f"{key}={item}" for key, item in value.items()) if isinstance(value, dict) else value
-    quoted = f"'{typed}'" if " " in typed else typed
+    quoted = f"'{typed}'" if re.search(r"[ $()<>&;*|]", typed) else typed
     return f"{name}={value!r} (--{name.replace('_', '-')} {quoted})"

@@ -67,7 +67,7 @@ PLACES = _any_of(
     "alue område territorio geopoliticalentityreporting"
 )
 DEATHS = (
-    "death d dx dxt ndx numberofdeaths noofdeaths ndeaths deathcount deathcounts actualdeaths observeddeaths "
+    "death d dx dxt dtx ndx numberofdeaths noofdeaths ndeaths deathcount deathcounts actualdeaths observeddeaths "
     "décès nombrededécès sterbefälle gestorbene todesfälle verstorbene defunciones fallecidos muertes decessi morti "
     "overledenen sterfgevallen óbitos döda dödsfall døde dødsfald kuolleet zgony zemřelí умершие"
 )
@@ -83,7 +83,7 @@ MORTALITY = COMMON | synonyms(
     year_width="yearwidth yearinterval periodlength",
     triangle="lexis lexistriangle cohort upper up",
     deaths=DEATHS,
-    exposure="exposures e ex ext exc expo exposed exposuretorisk exposedtorisk etr centralexposure "
+    exposure="exposures e ex ext etx exc expo exposed exposuretorisk exposedtorisk etr centralexposure "
     "centralexposures centralexposedtorisk exposurecentral personyears lifeyears pyears pyrs midyearpopulation "
     "populationmidyear midyearpop populationatrisk meanpop meanpopulation averagepopulation exposition "
     + " ".join(sorted(PEOPLE - {"population"})),
