@@ -73,6 +73,7 @@ class _DecimalYears(_Days):
 def split_policies(table: Table, until: str | date | None, wanted_sex: str | None = None) -> xr.Dataset:
     if table.answers.exposure_type not in (None, "central"):
         raise InputError(f"{table.name} holds policy records, whose exposure is central by construction.")
+    table.require_aligned()
     table = table.without_totals()
     if (
         wanted_sex

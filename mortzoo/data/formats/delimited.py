@@ -49,9 +49,10 @@ def read_delimited(content: bytes, name: str, vocabulary: Vocabulary, answers: A
     if _has_row_names(sheet, text):
         sheet.iloc[0] = ["", *sheet.iloc[0, :-1]]
     table = from_sheet(sheet, name, vocabulary, answers, separator=separator, code_page=code_page)
-    if table.recognised:
-        _require_aligned(table)
-    return replace(table, footer=table.footer + notes)
+    table = replace(table, footer=table.footer + notes, slips=_slips(table) if table.recognised else ())
+    if not vocabulary.by_cell:  # there, a selection may leave those rows out
+        table.require_aligned()
+    return table
 
 
 def _has_row_names(sheet: pd.DataFrame, text: str) -> bool:
@@ -101,16 +102,14 @@ def _separator(text: str, vocabulary: Vocabulary) -> str:
     return commonest if lines_with[commonest] > len(lines) / 2 and not score(" ") else " "
 
 
-def _require_aligned(table: Table) -> None:
-    """Refuse rows whose values may have slipped under the wrong header."""
-    named = np.flatnonzero(table.rows.columns != "")
+def _slips(table: Table) -> list[tuple[pd.Series, str]]:
+    """The cells which show that their rows' values may have slipped under the wrong header."""
+    named, slips = np.flatnonzero(table.rows.columns != ""), []
     for at in range(named[-1] + 1, table.rows.shape[1]):
-        column = table.rows.iloc[:, at]
-        table.refuse(
-            column,
-            each(column, lambda cell: cell[:1].isdigit(), bool),
-            f"stands beyond the last header. Is there an unquoted {table.separator!r} inside a value?",
-        )
+        column = table.column(at)
+        problem = f"stands beyond the last header. Is there an unquoted {table.separator!r} inside a value?"
+        slips.append((column[each(column, lambda cell: cell[:1].isdigit(), bool)], problem))
     if table.separator == " ":
-        last = table.rows.iloc[:, named[-1]]
-        table.refuse(last, last == "", "ends a short row. Between spaces, write a missing value as NA.")
+        last = table.column(named[-1])
+        slips.append((last[last == ""], "ends a short row. Between spaces, write a missing value as NA."))
+    return slips

@@ -49,6 +49,7 @@ def to_cells(layout: Layout, selection: Selection, margin: Span | None = None) -
         axis: _outside(cells, axis, own, selection, margin, faults, table) for axis, own in known.items()
     }
     wanted = ~np.any(list(outside.values()), axis=0)
+    table.require_aligned(cells.index[wanted])
     placed = np.all(list(known.values()), axis=0) & ~_faulty(cells, faults, wanted, selection, table)
     _tell_of_unknown(cells[wanted], layout.quantities[0], table)
     axes = {

@@ -100,6 +100,12 @@ def _with_axis_across(table: Table) -> tuple[Table, str]:
             for own, header in zip(meanings, headers, strict=True)
         ]
     )
+    down = "age" if axis == "year" else "year"
+    for at in table.named(axis) if axis and not table.named(down) else ():
+        if (
+            axis_of(distinct(table.column(at))) == down
+        ):  # the corner names the axis beside it, not the one below
+            table = table.with_meaning(at, down)
     names = {meanings[at].name for at in across}
     labels = list(dict.fromkeys(meanings[at].label for at in across))
     plain_measures = [at for at in table.named(*_NAMED) if not meanings[at].label]

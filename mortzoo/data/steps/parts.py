@@ -55,7 +55,9 @@ class Part:
 def read_part(table: Table, role: Role, selection: Selection) -> Part:
     if (hmd := titles.HMD_TITLE.match(table.title)) and hmd["kind"] == "cohort":
         raise InputError(f"{table.name} is by year of birth; the models need the HMD's period files.")
-    rows.require_whole_years(table)
+    if selection == Selection():
+        table.require_aligned()
+    rows.require_whole_years(table, selection.year is not None)
     whole = table = wonder.name_groupings(table) if wonder.is_wonder(table) else table
     layout = classify(table, role, selection.population)
     table = rows.with_strata(rows.with_repeats(layout.table), selection.population)

@@ -10,7 +10,7 @@ from mortzoo._errors import InputError, require_choice
 from mortzoo.data.steps import titles
 from mortzoo.data.steps.label_columns import distinct, holds_numbers, unexplained
 from mortzoo.data.text import QUANTITIES, Meaning, Table, each, is_total, key, plain, words
-from mortzoo.data.text.labels import axis_of, is_date, period_of
+from mortzoo.data.text.labels import axis_of, is_date, period_of, year_of
 
 _KEYS = ("age", "year", "sex", "cause", "population")
 _MOST_MEASURES = 40
@@ -22,7 +22,7 @@ _SHORT_PERIODS = {
 }
 
 
-def require_whole_years(table: Table) -> None:
+def require_whole_years(table: Table, selects_years: bool) -> None:
     """Refuse data by week, month or quarter, unless they have rows for the whole year too."""
     found = None
     for at in unexplained(table):
@@ -35,7 +35,8 @@ def require_whole_years(table: Table) -> None:
         elif kind and cells and not any(map(is_total, cells)):
             found = kind
     for labels in (list(table.rows.columns), *(distinct(table.column(at)) for at in table.named("year"))):
-        found = found or _short_periods(labels)
+        if not (selects_years and any((year_of(cell) or 0) >= 1000 for cell in labels)):
+            found = found or _short_periods(labels)
     if found:
         raise InputError(
             f"{table.name} holds {found} data, and the models need whole years. Add up the deaths of each complete "

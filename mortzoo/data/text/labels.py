@@ -17,12 +17,12 @@ type Group = tuple[int, float]
 TOTAL = re.compile(r"(grand|sub)?totals?(all\w*)?|all(ages|years|causes|causesofdeath)?")
 AGE_WORDS = re.compile(
     rf"\b(?:aged?|ages|old|alter|edad)\b|(?:-(?=j))?(?<![^\W\d_])(?:{words.YEARS_OF_AGE})(?![^\W\d_])"
-    r"|^(?:x|age)(?=\d)|^(?:from|von|de|da|van) (?=\d)|_"
+    r"|^(?:x|age)(?=_?\d)|^(?:from|von|de|da|van) (?=\d)|_"
 )
 _HEADER_OF_AGE = re.compile(r"^age\b[^,\d]*, ")
 _YEAR = r"[12][0-9]{3}"
 # A footnote's mark, or a word on how final the figures are.
-_REMARK_ON_YEAR = r"(?:\*+|[pre]|\d\)|\((?:[a-z\d]|prov.*|prel.*|final|revised)\)|jj00)"
+_REMARK_ON_YEAR = r"(?:\*+|[pre]|\d\)|\((?:[a-z\d]|prov.*|prel.*|final|revised)\)|\[[\w ]+\]|jj00)"
 
 
 def plain(cell: object) -> str:
@@ -65,7 +65,9 @@ def age_key(cell: object) -> str:
 
 def year_of(cell: object) -> int | None:
     """The year in 1990, "1990.00", "1,990", "X1990" or "1990*"."""
-    spelled = re.fullmatch(rf"[xy]?([12])[,. ]?([0-9]{{3}})(?:[.,]0+)? ?{_REMARK_ON_YEAR}?", plain(cell))
+    spelled = re.fullmatch(
+        rf"(?:[xy]|mid[- ])?([12])[,. ]?([0-9]{{3}})(?:[.,]0+)? ?{_REMARK_ON_YEAR}?", plain(cell)
+    )
     year = int(spelled[1] + spelled[2]) if spelled and isinstance(cell, str) else whole_number(cell)
     return year if year is not None and 0 <= year <= limits.LAST_YEAR else None
 
@@ -108,6 +110,8 @@ def age_of(cell: object) -> Group | None:
 
 def _spelled_age(text: str) -> Group | None:
     text = re.sub(r"(?<=\d)_(?=\d)", "-", re.sub(r"moins d['’]un an", "<1", text))
+    if found := re.fullmatch(r"x(\d+)\.(\d*)", text):  # how R rewrites the headers 1-4 and 85+
+        text = f"{found[1]}-{found[2]}"
     # "y" is a year in Y85, and Spanish for "and" in "85 y más".
     text = AGE_WORDS.sub(" ", re.sub(r"\by m[áa]s\b", "+", text))
     if re.search(r"\d +(?:\d|p$)", text):
@@ -125,6 +129,8 @@ def _spelled_age(text: str) -> Group | None:
         return 0, int(found[1])
     if found := re.fullmatch(rf"(\d{{1,3}})(?:\+|p|plus|-[wω]?|{words.AND_OVER})", text):
         return int(found[1]), math.inf
+    if found := re.fullmatch(r"finoa(\d{1,3})", text):
+        return 0, int(found[1]) + 1
     if found := re.fullmatch(r"(?:>=|≥|ge|ab)(\d{1,3})", text):
         return int(found[1]), math.inf
     return None

@@ -67,8 +67,10 @@ def find_header(rows: Sequence[Sequence[object]], vocabulary: Vocabulary) -> tup
             for cell in cells
         )
         is_data = numbers > 0 and len(cells) >= usual - 1
-        # Years above columns that have no header for their labels are a whole header too.
-        if is_data and best_score and (len(filled[best]) >= usual - 1 or _years_over(rows[best], rows[at])):
+        # A header is about as long as the data, unless it is years above columns whose labels have no header.
+        is_heading = 2 * len(filled[best]) <= len(cells) or all(key(cell) in SEXES for cell in filled[best])
+        whole = max(usual, len(cells)) if is_heading else usual
+        if is_data and best_score and (len(filled[best]) >= whole - 1 or _years_over(rows[best], rows[at])):
             break
         # Only the first row of numbers can be the years or ages across a sheet.
         score = 0 if is_data and data_rows and numbers > 1 else vocabulary.score(rows[at])

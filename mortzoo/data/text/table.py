@@ -37,6 +37,8 @@ class Table:
     code_page: str | None = None
     #: Whether its source's populations are those of 1 January, though it does not say so.
     counts_in_january: bool = False
+    #: Cells that show their rows to be out of line with the header, and what to say of them.
+    slips: Sequence[tuple[pd.Series, str]] = ()
 
     def get(self, name: str) -> pd.Series | None:
         """The column with this meaning, if there is one."""
@@ -117,6 +119,13 @@ class Table:
             header = f", column {shorten(column.name)}" if column.name else ""
             more = f" ({len(hits):,} such rows)" if len(hits) > 1 else ""
             raise InputError(f"{self.name}, row {column.index[hits[0]]}{header}{more}: {shown} {problem}")
+
+    def require_aligned(self, among: pd.Index | None = None) -> None:
+        """Refuse the rows, or those of them with these numbers, whose values may stand under the wrong header."""
+        for cells, problem in self.slips:
+            self.refuse(
+                cells, np.ones(len(cells), bool) if among is None else cells.index.isin(among), problem
+            )
 
     def coded(self, column: pd.Series, name: str, words: Mapping[str, str]) -> np.ndarray:
         """Each cell's meaning by `words` and the user's codes, None where it has none."""
