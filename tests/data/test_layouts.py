@@ -36,7 +36,7 @@ DEATHS = {
     "side by side, with many short rows": ",Females,,,Males,\nYear,0-4,5+,Year,0-4,5+\n"
     "2000,1,3,2000,5,7\n2001,2,4,2001,6,8\n" + "Total,,,Total,,\n" * 4,
     "a corner that names the years, and flags": "sex,TIME,2000,,2001 [note 1]\nF,0-4,1,p,2\nF,5+,3,,4\nM,0-4,5,,6\n"
-    "M,5+,7,b,8\n",
+    "M,5+,7,b,8\nFlags:\np,provisional\n",
     "headers that R rewrote": "Year,Sex,X0.4,X5.\n2000,F,1,3\n2001,F,2,4\n2000,M,5,7\n2001,M,6,8\n",
     "sections": "Females\nAge,2000,2001\n0-4,1,2\n5+,3,4\nMales\nAge,2000,2001\n0-4,5,6\n5+,7,8\n",
     "years as sections": "Age,F,M\n2000\n0-4,1,5\n5+,3,7\n2001\n0-4,2,6\n5+,4,8\n",

@@ -176,7 +176,7 @@ class Vocabulary:
         """How much a row looks like a header. Two is enough."""
         found = self.meanings(row)
         meanings = {(meaning.name, meaning.sex) for meaning in found} - {(None, None)}
-        alone = self.by_cell and meanings >= {(None, "female"), (None, "male")}
+        alone = self.by_cell and not found[0].sex and meanings >= {(None, "female"), (None, "male")}
         named = len(meanings) if alone or any(name for name, _ in meanings) else 0
         return named + len(axis_across(row)[1])
 

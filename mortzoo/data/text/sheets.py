@@ -172,6 +172,8 @@ def _is_note(row: np.ndarray, usual_width: int) -> bool:
     if re.search(r"\d\s*[;\t|]\s*\d|\d,\d+(\.\d+)?,|(?:(?<!\S)[\d.]+ ){2}", str(row[row != ""][0])):
         return False
     prose = re.search(r"[^\W\d]{2}.* .*[^\W\d]{2}|[^\W\d]:|^[-=*`_]{3}|^[#©]", cells[0])
+    if len(cells) == 2 and re.fullmatch(r"[:*bcdeprsuz]{1,3} [a-z ,()]{8,}", " ".join(cells)):  # a flag's key
+        return True
     if len(cells) == 1:
         return bool(prose or re.match(r"[^\W\d]", cells[0]))
     return bool(prose) and not cells[0][0].isdigit() and sum(cell[0].isdigit() for cell in cells) < 2
