@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -87,6 +88,12 @@ def test_leaving_out_a_year_leaves_out_its_period(yearly):
     assert kept.deaths.sum() == yearly.deaths.sel(year=slice(2014)).sum()
 
 
+def test_li_lee_s_own_indices_are_pinned_in_the_years_that_have_data(yearly):
+    graph = mz.LiLee().build(pooled(yearly).expand_dims(sex=["female", "male"]))
+    own = pm.draw(graph["own_kappa"], random_seed=1, mode="FAST_COMPILE")[:, 2::5]
+    assert_allclose([*own.mean(axis=1), np.polyfit(range(12), own.T, 1)[0].sum()], 0, atol=1e-9)
+
+
 def test_what_periods_cannot_show_is_refused(yearly):
     for model in (mz.LeeCarter(dynamics="shocks"), mz.LeeCarter(constraint="jump_off")):
         with pytest.raises(mz.InputError, match="periods"):
@@ -96,14 +103,9 @@ def test_what_periods_cannot_show_is_refused(yearly):
 
 
 @pytest.mark.reproduce
-@pytest.mark.parametrize(
-    "model", [mz.CBD(), mz.APC(), mz.RenshawHaberman(), mz.GaussianProcess(), mz.LiLee()], ids=repr
-)
+@pytest.mark.parametrize("model", [mz.CBD(), mz.APC(), mz.RenshawHaberman(), mz.GaussianProcess()], ids=repr)
 def test_other_models_agree_with_their_fits_to_single_years(model):
     data = mz.group_ages(mz.simulate(ages=range(60, 90), years=YEARS, seed=1), 5)
-    if isinstance(model, mz.LiLee):
-        data = data.expand_dims(sex=["female", "male"]).copy(deep=True)
-        data["deaths"] = data.deaths.copy(data=np.random.default_rng(1).poisson(data.deaths) * 1.0)
     one, other = (
         np.log(mz.forecast(mz.fit(model, own, seed=1, progress=False), 10).rate.isel(year=-1))
         for own in (data, pooled(data))

@@ -38,7 +38,8 @@ def with_labels_by_content(table: Table, across: str) -> Table:
             continue
         if found == "sex":
             spelled = {SEXES[key(cell)] for cell in cells if len(key(cell)) > 1 and key(cell) in SEXES}
-            fits = not by_sex and (not header or spelled >= {"female", "male"})
+            is_flag = {key(cell) for cell in cells} <= {"b", "t"}
+            fits = not (by_sex or is_flag) and (not header or spelled >= {"female", "male"})
         elif found == "age" and header:
             fits = bool(re.search(r"\b(?:ages?|âge|alter\w*|edad|leeftijd\w*)\b", header.replace("_", " ")))
             fits &= not _OTHER_AGE.search(header)
