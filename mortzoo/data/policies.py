@@ -1,15 +1,14 @@
 """Dated policy records, split into deaths and central exposure by age last birthday and calendar year."""
 
-from contextlib import suppress
 from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortzoo._errors import InputError, quietly
+from mortzoo._errors import InputError
 from mortzoo.data import limits
-from mortzoo.data.text import Table, how, key, listed, synonyms
+from mortzoo.data.text import Table, how, key, synonyms
 from mortzoo.data.text.dates import date_of, dates, decimal_years
 
 _HALF_A_DAY = 0.5 / 366
@@ -75,16 +74,15 @@ def split_policies(table: Table, until: str | date | None, wanted_sex: str | Non
         raise InputError(f"{table.name} holds policy records, whose exposure is central by construction.")
     table.require_aligned()
     table = table.without_totals()
-    if (
-        wanted_sex
-        and (column := table.get("sex")) is not None
-        and wanted_sex in (own := table.known_sexes(column))
-    ):
-        with suppress(InputError), quietly():
-            _lives(table, until)
-            own[:] = wanted_sex  # nothing is at fault, and the other sex may show when the study ends
+    try:
+        clock, (birth, entry, leaving, dead) = _lives(table, until)
+    except InputError:
+        # The other sex is dropped only for a fault, since its records may show when the study ends.
+        column = table.get("sex")
+        if column is None or wanted_sex is None or wanted_sex not in (own := table.known_sexes(column)):
+            raise
         table = table.keep((own == wanted_sex) | pd.isna(own))
-    clock, (birth, entry, leaving, dead) = _lives(table, until)
+        clock, (birth, entry, leaving, dead) = _lives(table, until)
     column = table.get("sex")
     sex, sexes = (
         (np.zeros(len(birth), int), [""]) if column is None else pd.factorize(table.sexes(column), sort=True)
@@ -123,11 +121,8 @@ def split_policies(table: Table, until: str | date | None, wanted_sex: str | Non
 def _note_columns(table: Table) -> None:
     used = table.named("sex", "birth", "entry", "exit", "death_date", "status")
     used += [] if table.named("status", "death_date") else table.named("deaths")
-    for at in used:
-        table.note("Columns", f"{table.header(at)} is the {str(table.meanings[at].name).replace('_', ' ')}")
+    table.note_columns(used)
     table.note("Exposure", f"central, from {len(table.rows):,} dated records")
-    if spare := [header for at, header in enumerate(table.rows.columns) if at not in used]:
-        table.note("Left out", f"the columns {listed(spare, 20)}")
 
 
 def _lives(table: Table, until: str | date | None) -> tuple[_Days, tuple[np.ndarray, ...]]:
@@ -151,13 +146,6 @@ def _lives(table: Table, until: str | date | None) -> tuple[_Days, tuple[np.ndar
         table.refuse(died, death < entry, "is before the date of entry.")
         dead = ~np.isnan(death) & ~(death > leaving)
         leaving = np.where(dead, death, leaving)
-    told_by = died if died is not None else _status(table)
-    if (told_by == "").all():
-        table.warn(
-            f"{table.name}: the column {told_by.name!r} is empty, so nobody is read as having died. If another column "
-            f"tells of deaths, name it with {how('columns', {'status': 'HEADER'})}.",
-            "Columns",
-        )
     if until is not None:
         last_day = date_of(until, "ymd")
         if last_day is None or last_day == date.max:
@@ -165,13 +153,6 @@ def _lives(table: Table, until: str | date | None) -> tuple[_Days, tuple[np.ndar
         end = clock.of(last_day + timedelta(1))
     else:
         end = np.nanmax(np.concatenate([entry, leaving])) + clock.day
-        if in_force := np.isnan(leaving).sum():
-            table.warn(
-                f"{table.name}: {in_force:,} policies have no exit date and are followed to "
-                f"{clock.shown(end - clock.day)}, the last date in the file. If the study ends on another day, pass "
-                f"{how('until', 'YYYY-MM-DD')}.",
-                "Exposure",
-            )
     dead &= leaving + clock.day <= end
     too_late = f"If it marks a policy still in force, pass {how('until', 'YYYY-MM-DD')}."
     stated = ~np.isnan(leaving)
@@ -180,6 +161,20 @@ def _lives(table: Table, until: str | date | None) -> tuple[_Days, tuple[np.ndar
     table.refuse(left, too_old & stated, f"is over {limits.OLDEST_AGE} years after the birth. {too_late}")
     table.refuse(born, too_old, f"is over {limits.OLDEST_AGE} years before the end of the study.")
     table.refuse(left, clock.year(leaving) > limits.LAST_YEAR, f"is after the year {limits.LAST_YEAR}.")
+    told_by = died if died is not None else _status(table)
+    if (told_by == "").all():
+        table.warn(
+            f"{table.name}: the column {told_by.name!r} is empty, so nobody is read as having died. If another column "
+            f"tells of deaths, name it with {how('columns', {'status': 'HEADER'})}.",
+            "Columns",
+        )
+    if until is None and (in_force := (~stated).sum()):
+        table.warn(
+            f"{table.name}: {in_force:,} policies have no exit date and are followed to "
+            f"{clock.shown(end - clock.day)}, the last date in the file. If the study ends on another day, pass "
+            f"{how('until', 'YYYY-MM-DD')}.",
+            "Exposure",
+        )
     return clock, (birth, entry, leaving, dead)
 
 

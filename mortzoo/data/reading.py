@@ -118,14 +118,12 @@ def read(
             raise InputError(f"until applies to dated policy records, which {tables[0].name} does not hold.")
         else:
             data = _from_tables(tables, selection, rate_type, has_rates=rates is not None)
-        data = (
-            selection.apply(data.transpose(*DIMS, missing_dims="ignore"))
-            if selection != Selection()
-            else data
-        )
+        data = data.transpose(*DIMS, missing_dims="ignore")
+        if selection != Selection():
+            data = selection.apply(data)
         if describe:
             note_result(data, answers.account)
-        return data.transpose(*DIMS, missing_dims="ignore")
+        return data
     finally:
         if describe and answers.account.facts:
             print(answers.account)
@@ -156,10 +154,7 @@ def _holds(table: Table) -> str | None:
     named = {table.meanings[at].name for at in table.named("deaths", *EXPOSURES)}
     if named:
         return named.pop() if len(named) == 1 else None
-    try:
-        return titles.stated_quantity(table) or titles.named_quantity(table.part)
-    except InputError:
-        return None
+    return titles.stated_quantity(table) or titles.named_quantity(table.part)
 
 
 def _from_tables(tables: list[Table], selection: Selection, rate_type: str | None, has_rates: bool) -> Any:

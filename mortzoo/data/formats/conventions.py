@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortzoo.data import limits
-from mortzoo.data.text import QUANTITIES, Meaning, Table, Vocabulary, each, key
+from mortzoo.data.text import Meaning, Table, Vocabulary, each, key
 
 #: Eurostat's labels share one field, whose header ends in the axis across: "unit,sex,age,geo\time".
 PACKED_HEADER = re.compile(r"(?P<labels>\w+(?:, ?\w+)+)\\(?:time|time.period)", re.IGNORECASE)
@@ -23,7 +23,7 @@ def with_conventions(table: Table, vocabulary: Vocabulary) -> Table:
         return _cause_of_death_database(table, headers)
     if {"locid", "varid"} <= set(headers):
         table.note("Units", "the UN's World Population Prospects count in thousands")
-        counts = [at for at in table.named(*QUANTITIES[:2]) if not table.named("survivors")]
+        counts = [at for at in table.named("deaths", "exposure") if not table.named("survivors")]
         for at in counts:
             table = table.with_meaning(at, table.meanings[at].name, scale=1e3)
     return table
@@ -47,7 +47,7 @@ def _eurostat(table: Table, at: int, names: list[str], vocabulary: Vocabulary) -
 
 def _without_flag(cell: object) -> object:
     flagged = _FLAGGED.fullmatch(cell) if isinstance(cell, str) else None
-    return flagged[1] if flagged else cell.strip() if isinstance(cell, str) else cell
+    return flagged[1] if flagged else cell
 
 
 def _cause_of_death_database(table: Table, headers: list[str]) -> Table:

@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from mortzoo.data import limits
-from mortzoo.data.text import MORTALITY, SEXES, key, words
+from mortzoo.data.text import MORTALITY, QUANTITIES, SEXES, key, words
 from mortzoo.data.text.labels import axis_of
 
-_QUANTITIES = ("deaths", "exposure", "initial_exposure", "m", "q", "survivors")
 _DEEPEST = 4
 
 
@@ -46,7 +45,7 @@ def _quantity(label: str) -> str | None:
     word = key(label)
     if word in words.PEOPLE or word in ("nx", "nxt"):
         return "exposure"
-    return MORTALITY[word] if MORTALITY.get(word) in _QUANTITIES else None
+    return MORTALITY[word] if MORTALITY.get(word) in QUANTITIES else None
 
 
 def _pieces(
@@ -60,7 +59,6 @@ def _pieces(
         axis: own for label, own in vectors.items() if (axis := MORTALITY.get(key(label))) in ("age", "year")
     }
     labels = [str(label) for label in found]
-    is_life_table = any(label == "lx" for label in labels)
     by = (
         "sex"
         if all(key(label) in SEXES for label in labels if label not in map(str, vectors))
@@ -68,7 +66,7 @@ def _pieces(
     )
     for label, item in zip(labels, found.values(), strict=True):
         quantity = None if "quantity" in place else _quantity(label)
-        if is_life_table and label in ("dx", "ex", "Lx"):
+        if "lx" in labels and label in ("dx", "ex", "Lx"):
             continue
         own = place | (
             {"quantity": quantity} if quantity else {by: f"{place.get(by, '')}/{label}".lstrip("/")}

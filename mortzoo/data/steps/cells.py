@@ -79,7 +79,8 @@ def _melted(labels: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     blocks: dict[tuple[str | None, str], dict[str, int]] = {}
     for measure in layout.measures:
         blocks.setdefault((measure.sex, measure.label), {})[measure.quantity] = measure.at
-    limits.require_within(rows * len(blocks), limits.TABLE_CELLS, table.name, "cells")
+    most = limits.GRID_CELLS if layout.across else limits.TABLE_CELLS
+    limits.require_within(rows * len(blocks), most, table.name, "cells")
     row = np.tile(np.arange(rows), len(blocks))
     across: dict[str, object] = {
         name: [block.get(name, -1) for block in blocks.values()] for name in layout.quantities

@@ -18,7 +18,6 @@ IMPROVEMENT = "improvement"
 #: A rate beside deaths and a population, which shows whether that population is the exposure.
 CHECK = "stated_rate"
 EXPOSURES = ("exposure", "initial_exposure")
-_NAMED = QUANTITIES[:-1]
 #: What may be guessed, in order, and the columns that make a guess needless.
 _GUESSED = {
     "age": (),
@@ -108,7 +107,7 @@ def _with_axis_across(table: Table) -> tuple[Table, str]:
             table = table.with_meaning(at, down)
     names = {meanings[at].name for at in across}
     labels = list(dict.fromkeys(meanings[at].label for at in across))
-    plain_measures = [at for at in table.named(*_NAMED) if not meanings[at].label]
+    plain_measures = [at for at in table.named(*QUANTITIES) if not meanings[at].label]
     # The WHO's Deaths1, Deaths2, ... number the age groups, and do not give their ages.
     numbered = None not in names and labels == [str(number + 1) for number in range(len(labels))]
     one_table = len(labels) == 1 and names <= {"m", "q", "survivors"}
@@ -155,7 +154,7 @@ def _with_labels_down(table: Table, across: str) -> Table:
     if not table.named(down) and left:
         fitting = [at for at in left if axis_of(distinct(table.column(at))) == down]
         table = table.with_meaning((fitting or left)[-1], down, sex=None)
-    if not table.named(down) and (down == "age" or not table.named(*_NAMED)):
+    if not table.named(down) and (down == "age" or not table.named(*QUANTITIES)):
         raise table.lacks(down)
     for at in unexplained(table):
         if at > labelled[0] and re.search(r"\d", headers[at]) and "total" not in plain(headers[at]):

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError
@@ -15,7 +14,7 @@ from mortzoo.data.steps.cells import to_cells
 from mortzoo.data.steps.columns import CHECK, Layout, Role, classify
 from mortzoo.data.steps.label_columns import LABELS, distinct
 from mortzoo.data.steps.selection import Selection, Span
-from mortzoo.data.text import Table, how, is_total, key, listed, words
+from mortzoo.data.text import Table, how, is_total, key, words
 from mortzoo.data.text.headers import counts_people
 
 _SHOWN = {"m": "central death rate", "q": "probability of death", "value": "numbers of no stated kind"} | {
@@ -130,9 +129,8 @@ def _with_absent_rows(data: xr.Dataset, table: Table) -> xr.Dataset:
 
 
 def _note_columns(layout: Layout) -> None:
-    table, headers = layout.table, layout.table.rows.columns
-    for at in table.named(*LABELS):
-        table.note("Columns", f"{table.header(at)} is the {str(table.meanings[at].name).replace('_', ' ')}")
+    table = layout.table
+    table.note_columns(table.named(*LABELS), [measure.at for measure in layout.measures])
     for quantity, sex in dict.fromkeys((own.quantity, own.sex) for own in layout.measures):
         own = [
             it.at
@@ -144,9 +142,6 @@ def _note_columns(layout: Layout) -> None:
         where = table.header(own[0]) + (f" to {table.header(own[-1])} are" if len(own) > 1 else " is")
         what = _SHOWN.get(quantity, quantity.replace("_", " ")) + (f", {sex}" if sex else "")
         table.note("Columns", f"{where} {what}" + (f", by {layout.across}" if layout.across else ""))
-    spare = np.setdiff1d(range(len(headers)), [*table.named(*LABELS), *(own.at for own in layout.measures)])
-    if len(spare):
-        table.note("Left out", f"the columns {listed(headers[spare], 20)}")
 
 
 def extent(data: xr.Dataset | xr.DataArray, axis: str) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError
+from mortzoo.data.grid import all_causes
 from mortzoo.data.naming import amount, first_cell
 from mortzoo.data.steps.values import OLDEST
 from mortzoo.data.text import Account, how
@@ -40,9 +41,9 @@ def counts(data: xr.Dataset, name: str, account: Account, *, hmd: bool = False) 
         deaths = data["deaths"]
         exposure = data["exposure" if "exposure" in data else "initial_exposure"]
         _require_plausible(deaths, exposure, name)
-    total = _all_causes(deaths)
+    total = _known_causes(deaths)
     if "initial_exposure" in data:
-        exposure = exposure - (deaths.sum("cause", skipna=False) if "cause" in deaths.dims else deaths) / 2
+        exposure = exposure - all_causes(deaths) / 2
     unexposed = (total > 0) & (exposure <= 0)
     if hmd:
         rounded_away = unexposed & (total < HIGHEST_RATE * HMD_ROUNDING)
@@ -50,7 +51,7 @@ def counts(data: xr.Dataset, name: str, account: Account, *, hmd: bool = False) 
     if (impossible := unexposed | unreal).any():
         fault = "deaths without exposure" if unexposed.any() else "negative or infinite numbers"
         fault += ", once half of them are taken off," * ("initial_exposure" in data and bool(unexposed.any()))
-        died = None if stated is None else _all_causes(stated.where(stated >= 0)).fillna(0)
+        died = None if stated is None else _known_causes(stated.where(stated >= 0)).fillna(0)
         _allow_few(impossible, died, fault, name, account)
         deaths, exposure = deaths.where(~impossible), exposure.where(~impossible)
     if not (deaths.notnull() & exposure.notnull()).any():
@@ -63,13 +64,14 @@ def counts(data: xr.Dataset, name: str, account: Account, *, hmd: bool = False) 
     return xr.Dataset({"deaths": deaths, "exposure": exposure})
 
 
-def _all_causes(values: xr.DataArray) -> xr.DataArray:
+def _known_causes(values: xr.DataArray) -> xr.DataArray:
+    """Unlike `all_causes`, the sum passes over missing causes."""
     return values.sum("cause") if "cause" in values.dims else values
 
 
 def _unreal(data: xr.Dataset) -> xr.DataArray:
     """The cells with an infinite number, which is also how a negative one was marked."""
-    found = sum(_all_causes(abs(own) == np.inf) for own in data.values())
+    found = sum(_known_causes(abs(own) == np.inf) for own in data.values())
     return xr.DataArray(found) > 0
 
 

@@ -91,7 +91,7 @@ def _kind_of_heading(cell: object) -> str | None:
 
 def by_measure(table: Table) -> list[Table]:
     """One table for each quantity, where a column says what each row's numbers are."""
-    if table.named(*QUANTITIES[:-1]):
+    if table.named(*QUANTITIES):
         return [table]
     for at in unexplained(table):
         labels = distinct(table.column(at))

@@ -49,7 +49,7 @@ def named_quantity(name: str) -> str | None:
     if len(found := quantities_in(text)) == 1:
         return found[0]
     for word in (key(text), *re.findall(r"[^\W\d_]{3,}", text)):
-        if word in words.PEOPLE or MORTALITY.get(word) in QUANTITIES[:-1]:
+        if word in words.PEOPLE or MORTALITY.get(word) in QUANTITIES:
             return "exposure" if word in words.PEOPLE else MORTALITY[word]
     return "deaths" if text.endswith("deaths") else "exposure" if text.endswith("pop") else None
 

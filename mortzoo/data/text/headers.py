@@ -10,8 +10,8 @@ from mortzoo.data.text.labels import age_of, is_total, key, period_of, plain
 from mortzoo.data.text.words import COMMON as COMMON
 from mortzoo.data.text.words import DECEMBER, JANUARY, PEOPLE, SEXES, UNKNOWN
 
-#: What a column of numbers may hold. A "value" does not say.
-QUANTITIES = ("deaths", "exposure", "initial_exposure", "m", "q", "survivors", "value")
+#: What a column of numbers may say that it holds. A "value" does not say.
+QUANTITIES = ("deaths", "exposure", "initial_exposure", "m", "q", "survivors")
 # Any other remark in brackets, such as (expected) or (months), may change what a column holds.
 REMARK = re.compile(
     r"[(\[] ?(?:x|x, ?[tn]|n|-|years?|count|number|lives|persons|(?:person|life).years"
@@ -149,7 +149,7 @@ class Vocabulary:
             for gap in gaps:
                 for head, tail in ((form[:gap], form[gap:]), (form[gap:], form[:gap])):
                     found = self._spelled(head)
-                    if found is None or found.name not in (*QUANTITIES, "population", None):
+                    if found is None or found.name not in (*QUANTITIES, "value", "population", None):
                         continue
                     if found.name == "population" and found.word != "population":
                         continue

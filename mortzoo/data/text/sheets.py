@@ -108,7 +108,7 @@ def _with_rows_below(cells: np.ndarray, top: int, vocabulary: Vocabulary) -> tup
         fills_gaps = any(cell and not header for cell, header in zip(below, headers, strict=True))
         for at, cell in enumerate(below):
             lower, upper = vocabulary.meaning(cell), vocabulary.meaning(spread[at])
-            is_part = lower.name in (*QUANTITIES, "population") or (fills_gaps and cell)
+            is_part = lower.name in (*QUANTITIES, "value", "population") or (fills_gaps and cell)
             splits = vocabulary.by_cell and is_part and upper.name is None
             if (
                 vocabulary.by_cell

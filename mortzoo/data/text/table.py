@@ -92,6 +92,13 @@ class Table:
     def note(self, topic: str, fact: str) -> None:
         self.answers.account.note(topic, fact, self.name)
 
+    def note_columns(self, labels: Sequence[int], numbers: Sequence[int] = ()) -> None:
+        """Note what each column of `labels` is, and which columns are neither those nor `numbers`."""
+        for at in labels:
+            self.note("Columns", f"{self.header(at)} is the {str(self.meanings[at].name).replace('_', ' ')}")
+        if len(spare := self.rows.columns.delete([*labels, *numbers])):
+            self.note("Left out", f"the columns {listed(spare, 20)}")
+
     def warn(self, message: str, topic: str = "Left out") -> None:
         self.answers.account.warn(message, topic, self.name)
 
