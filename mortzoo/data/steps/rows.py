@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.data.naming import DIMS
 from mortzoo.data.steps import titles
 from mortzoo.data.steps.label_columns import distinct, holds_numbers, unexplained
 from mortzoo.data.text import QUANTITIES, Meaning, Table, each, is_total, key, plain, words
 from mortzoo.data.text.labels import axis_of, is_date, period_of, year_of
 
-_KEYS = ("age", "year", "sex", "cause", "population")
 _MOST_MEASURES = 40
 _SHORT_PERIODS = {
     "weekly": r"\d{4} ?[-_]?w\d\d?",
@@ -78,8 +78,7 @@ def with_sections(table: Table) -> Table:
         rows = table.rows.copy()
         rows.insert(rows.shape[1], "section", headings.ffill().fillna(""), allow_duplicates=True)
         meaning = Meaning(None if kind == "measure" else kind)
-        table = replace(table, rows=rows.drop(rows.index[alone[own]]), meanings=[*table.meanings, meaning])
-        return table
+        return replace(table, rows=rows.drop(rows.index[alone[own]]), meanings=[*table.meanings, meaning])
     return table
 
 
@@ -118,7 +117,7 @@ def by_measure(table: Table) -> list[Table]:
 
 def with_repeats(table: Table) -> Table:
     """Fill in the labels that are written only where they change."""
-    keys = table.named(*_KEYS)
+    keys = table.named(*DIMS)
     for at in keys[:-1]:
         column = table.column(at)
         blank = ((column == "") & (table.column(keys[-1]) != "")).to_numpy()
@@ -137,8 +136,10 @@ def with_strata(table: Table, wanted: str | None) -> Table:
                 table = table.with_meaning(at, "population")
                 break
     for at in sorted(spare, key=lambda at: (at not in places, holds_numbers(table.column(at)))):
-        keys = table.rows.iloc[:, table.named(*_KEYS, "triangle")]
-        if table.meanings[at].name or not (repeats := keys.duplicated()).any():
+        keys = table.rows.iloc[:, table.named(*DIMS, "triangle")]
+        if not (repeats := keys.duplicated()).any():
+            break
+        if table.meanings[at].name:
             continue
         if at in places and not table.named("population"):
             if pd.concat([keys, table.column(at)], axis=1).duplicated().sum() < repeats.sum():
