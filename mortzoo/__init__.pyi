@@ -38,6 +38,7 @@ from .models.causes.trends import ArctanTrend as ArctanTrend
 from .models.causes.trends import LinearTrend as LinearTrend
 from .models.causes.trends import Trend as Trend
 from .models.components.dynamics import ARIMA as ARIMA
+from .models.components.dynamics import VECM as VECM
 from .models.components.dynamics import PassingShocks as PassingShocks
 from .models.components.dynamics import RandomWalk as RandomWalk
 from .models.components.family import AgeTerm as AgeTerm
@@ -108,6 +109,7 @@ from .models.population.cbd import CBD as CBD
 from .models.population.m6 import M6 as M6
 from .models.population.m7 import M7 as M7
 from .models.population.plat import Plat as Plat
+from .models.population.p_splines import PSplines as PSplines
 from .models.population.li_lee import LiLee as LiLee
 from .models.population.gaussian_process import GaussianProcess as GaussianProcess
 from .models.portfolio.joint_portfolio import JointPortfolio as JointPortfolio

@@ -10,7 +10,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import linalg
 
 from mortzoo.distributions.base import OfFloats, Printed
-from mortzoo.distributions.subspace import SubspaceTransform
+from mortzoo.distributions.subspace import SubspaceTransform, TableInSubspace
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 
@@ -121,7 +121,8 @@ class BalancedAR(_Reverting):
     support_point = _Reverting.support_point
 
     def __new__(cls, name: str, rho: Any, sigma: Any, basis: np.ndarray, **kwargs: Any) -> Any:
-        transform = _RowsEndToEnd(pt.as_tensor(rho).type.shape[0], basis)
+        groups = pt.as_tensor(rho).type.shape[0]
+        transform = TableInSubspace(_balance(groups, basis), (groups, basis.shape[1]))
         return super().__new__(cls, name, rho, sigma, basis, default_transform=transform, **kwargs)
 
     def logp(value: Any, rho: Any, sigma: Any, basis: Any) -> TensorVariable:
@@ -130,20 +131,3 @@ class BalancedAR(_Reverting):
         return (
             _conditioned_logp(value, rho, sigma, basis[:1]).sum() + (pt.log(slopes.mean()) + _LOG_TWO_PI) / 2
         )
-
-
-class _RowsEndToEnd(SubspaceTransform):
-    ndim_supp = 2
-
-    def __init__(self, groups: int, basis: np.ndarray) -> None:
-        super().__init__(_balance(groups, basis))
-        self._shape = (groups, basis.shape[1])
-
-    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return super().forward(pt.as_tensor(value).ravel())[None]
-
-    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return super().backward(value[0]).reshape(self._shape)
-
-    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
-        return pt.zeros(())

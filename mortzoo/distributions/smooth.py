@@ -20,7 +20,7 @@ from mortzoo.distributions.base import Printed
 
 
 @cache
-def _spectrum(length: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+def spectrum(length: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of the summed squared differences, as a quadratic form, and its eigenvectors as rows."""
     if length <= order:
         return np.zeros(length), np.eye(length)
@@ -29,7 +29,7 @@ def _spectrum(length: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _precisions(length: int, order: int, sigma: Any, roughness: Any) -> TensorVariable:
-    return 1 / pt.sqr(sigma) + _spectrum(length, order)[0] / pt.sqr(roughness)
+    return 1 / pt.sqr(sigma) + spectrum(length, order)[0] / pt.sqr(roughness)
 
 
 class SmoothNormalRV(Printed, SymbolicRandomVariable):
@@ -49,7 +49,7 @@ class SmoothNormalRV(Printed, SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         length, *others = mu.type.shape
         state, noise = pt.random.normal(size=(length, int(np.prod(others))), rng=rng, return_next_rng=True)
-        scaled = _spectrum(length, order)[1].T / pt.sqrt(_precisions(length, order, sigma, roughness))
+        scaled = spectrum(length, order)[1].T / pt.sqrt(_precisions(length, order, sigma, roughness))
         draw = mu + (scaled[:, :, None] * noise).sum(axis=1).reshape(mu.type.shape)
         axes = ",".join(f"n{axis}" for axis in range(mu.ndim))
         return cls(

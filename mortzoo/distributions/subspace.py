@@ -41,6 +41,25 @@ class SubspaceTransform(Transform):
         return self.inner.log_jac_det(value) if self.inner else pt.zeros_like(value[..., 0])
 
 
+class TableInSubspace(SubspaceTransform):
+    """The same for a table of this `shape`, with its rows end to end."""
+
+    ndim_supp = 2
+
+    def __init__(self, normals: np.ndarray, shape: tuple[int, int]) -> None:
+        super().__init__(normals)
+        self._shape = shape
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return super().forward(pt.as_tensor(value).ravel())[None]
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return super().backward(value[0]).reshape(self._shape)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return pt.zeros(())
+
+
 def _reflect(vector: Any, mirrors: list[np.ndarray]) -> Any:
     for mirror in mirrors:
         vector = vector - 2 * mirror * (vector * mirror).sum(axis=-1, keepdims=True)

@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError
 from mortzoo.distributions.knee import KneeTransform
+from mortzoo.distributions.two_normals import mixtures
 from mortzoo.inference.compiler.density import MOST_SCALES, Change, Density, is_bounded, starting_point
 from mortzoo.inference.geometry.autoregressions import split_autoregressions
 from mortzoo.inference.geometry.conditioning import Conditioner, centre
@@ -21,6 +22,7 @@ from mortzoo.inference.geometry.layers import Layer, find_layers, only_spreading
 from mortzoo.inference.geometry.loadings import weigh_loadings
 from mortzoo.inference.geometry.mode import NoMode
 from mortzoo.inference.geometry.rescaled import Rescaled, rescale
+from mortzoo.inference.geometry.switching import Switching, without_mixtures
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.inference.method import Job
 from mortzoo.models.core import check_size, declare, role
@@ -87,9 +89,12 @@ class Geometry:
         layers = self._conditionable(layer for layer in self.layers if not layer.plain)
         bounded = [rv for rv in setting - self._freed(layers) if is_bounded(self.graph, rv)]
 
-        def finish(density: Density) -> Integrated:
-            return integrate(density, density.scales() | (density.locations & density.mask(bounded)))
+        def finish(density: Density, kind: type[Integrated] = Integrated) -> Integrated:
+            return integrate(density, density.scales() | (density.locations & density.mask(bounded)), kind)
 
+        if mixtures(self.graph):
+            changes = [*self._rescalings, *self._centring(()), without_mixtures]
+            return finish(Density(self.graph, self.start, changes), Switching)
         if layers:
             return self._conditioned(layers, finish)
         return finish(

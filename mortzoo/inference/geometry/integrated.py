@@ -21,7 +21,7 @@ from mortzoo.inference.geometry.whitening import first_climb
 FREEDOM = 5
 _MOST_PATTERNS, _UNEXPLAINED, _AVERAGED = 32, 1e-3, 24
 _PROBE, _FARTHEST, _WIDE, _ROUNDS = 0.01, 3, 2, 4
-_MOST_SCALES, _LARGEST = 24, 700
+_MOST_SCALES = 24
 _WEIGHED = (150, 150, 400)
 
 
@@ -49,6 +49,9 @@ class Given:
 
 class Integrated:
     """A density in z = (field, scales), which is linear in x and whitens it at the centre. Called as `Whitened` is."""
+
+    #: The most parameters for which it is built.
+    largest = 700
 
     def __init__(
         self, density: Density, centre: np.ndarray, basis: np.ndarray, scales: np.ndarray, around: Any = None
@@ -107,7 +110,7 @@ class Integrated:
         """With the mean slope and curvature of draws in place of the mode's (Opper and Archambeau 2009)."""
         x, basis, scales = self.unwhiten(z), self.basis[: self.count], self.basis[self.count :].any(axis=0)
         around = np.where(scales, x.mean(axis=0), x[:: len(x) // _AVERAGED])
-        found = Integrated(self.density, x.mean(axis=0), basis, scales, around)
+        found = type(self)(self.density, x.mean(axis=0), basis, scales, around)
         z, misses = found.near(x), []
         for point in z[::2]:
             given = found.given(point[self.count :])
@@ -177,17 +180,17 @@ class Integrated:
 
 
 @needs_mode()
-def integrate(density: Density, scales: np.ndarray) -> Integrated:
+def integrate(density: Density, scales: np.ndarray, kind: type[Integrated] = Integrated) -> Integrated:
     """Alternate between the mode at fixed scales and the peak of their marginal."""
     if not scales.any():
         raise NoMode("there is no scale")
-    if scales.sum() > _MOST_SCALES or scales.size > _LARGEST:
+    if scales.sum() > _MOST_SCALES or scales.size > kind.largest:
         raise NoMode("there are too many parameters to factorise their precision at every step")
     x, basis = first_climb(density, scales), 0.01 * np.eye(scales.size)[~scales]
     with np.errstate(all="ignore"):
         for round_ in range(_ROUNDS):
             x, basis = find_mode(density, x, basis)
-            found = Integrated(density, x, basis, scales)
+            found = kind(density, x, basis, scales)
             peak = _peak(found)
             if round_ and np.abs(peak).max() < 0.5:
                 break

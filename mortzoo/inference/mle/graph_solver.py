@@ -77,7 +77,7 @@ class GraphSolver:
             raise InputError(f"A penalty smooths beta over age, and {type(job.model).__name__} has no beta.")
         self.density, self.penalty = Density(graph, job.model.start_values(job.data)), 0.0
         require_dense(self.density)
-        self.sample, self.profiled = _sample(graph), _own_parameter(graph)
+        self.sample, self.profiled = sample_of(graph), _own_parameter(graph)
         #: The age term, if any, that is taken from the last year's deaths.
         self.jump_off = next(iter(declared(graph, "jump_off")), None)
         self._first_parameter = np.full(self.sample.groups.max() + 1, 0.01)
@@ -250,7 +250,7 @@ def _parents(graph: pm.Model, expressions: list[Any]) -> set[Any]:
     return set(ancestors(expressions, blockers=graph.free_RVs)) & set(graph.free_RVs)
 
 
-def _sample(graph: pm.Model) -> Sample:
+def sample_of(graph: pm.Model) -> Sample:
     observation = notes(graph).observations["deaths"]
     family = next(name for name, kind in LIKELIHOODS.items() if kind is observation.likelihood)
     shape, groups = observation.deaths.shape, np.zeros(1, dtype=int)

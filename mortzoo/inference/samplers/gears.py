@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from mortzoo._errors import InputError
+from mortzoo.distributions.two_normals import mixtures
 from mortzoo.inference.diagnostics.standard import MAX_RHAT
 from mortzoo.inference.geometry.coordinates import Coordinates, Geometry, NoStart, chain_starts
 from mortzoo.inference.geometry.extremes import stretch_extremes
@@ -136,6 +137,8 @@ class Gearbox:
 
     def _order(self) -> list[str]:
         geometry = self._geometry
+        if mixtures(geometry.graph):
+            return ["integrated", "low_rank"]
         if self._ridged:
             if geometry.size > MOST_DENSE:
                 raise InputError(

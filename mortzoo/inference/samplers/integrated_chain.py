@@ -10,14 +10,16 @@ import numpy as np
 import xarray as xr
 
 from mortzoo.inference.geometry.integrated import FREEDOM, Given, Integrated
+from mortzoo.inference.geometry.switching import Switching
 from mortzoo.inference.samplers.convergence import Leg
 from mortzoo.inference.samplers.nuts_chain import Budget, Stalled
 
-_SCALE_ACCEPTANCE, _MOST_STEPS, _DIVERGENT, _PILOTS = 0.3, 256, 1000, 2
+_SCALE_ACCEPTANCE, _MOST_STEPS, _DIVERGENT, _PILOTS, _SWEEPS = 0.3, 256, 1000, 2, 6
 
 
 class _Walker:
     def __init__(self, density: Integrated, start: np.ndarray, rng: np.random.Generator) -> None:
+        density = density.drawn_at(start, rng) if isinstance(density, Switching) else density
         self.density, self.rng = density, rng
         self.given = density.given(start[density.count :])
         self.noise = self.given.noise(start[: density.count])
@@ -73,6 +75,17 @@ class _Walker:
             self.given, self.logp = given, logp
         return accepted
 
+    def move_indicators(self) -> None:
+        """Any indicators move under the approximation, and Metropolis' rule corrects for what that misses."""
+        if not isinstance(self.density, Switching):
+            return
+        density, expected = self.density.swept(self.given, _SWEEPS, self.rng)
+        given = density.given(self.given.scales)
+        logp = density(np.concatenate([given.field(self.noise), given.scales]))[0]
+        gain = logp + given.log_jacobian - self.logp - self.given.log_jacobian - expected
+        if np.isfinite(gain) and self.rng.exponential() > -gain:
+            self.density, self.given, self.logp = density, given, logp
+
 
 def piloted(density: Integrated) -> Integrated:
     """The same, but fitted to the draws of short chains if the mode tells too little of the field."""
@@ -97,6 +110,7 @@ def integrated_chain(
     with np.errstate(all="ignore"):
         walker = _Walker(density, start, rng)
         for draw in range(leg.tune + leg.draws):
+            walker.move_indicators()
             error, steps = walker.move_field(step)
             acceptance = np.exp(-max(error, 0))
             # Smaller steps now and then free a chain from a tail that the proposals seldom reach.

@@ -14,6 +14,8 @@ from pytensor.tensor import TensorVariable
 from mortzoo._errors import InputError, require_choice, require_count
 from mortzoo.distributions.prior import Prior
 from mortzoo.distributions.series import lag_filter
+from mortzoo.models.components.broken_lines import declare_broken_lines
+from mortzoo.models.components.cointegration import declare_cointegrated
 from mortzoo.models.components.walks import Steps, declare_walks
 from mortzoo.models.core import Model, Part, axis, declare
 from mortzoo.models.core.notes import CorrelatedSteps, notes
@@ -27,8 +29,8 @@ _JUMP_FREEDOM = 2
 class Dynamics(Part):
     """A law for period indices. Every one has a `drift` and a `sigma` for each index."""
 
-    def _priors(self) -> dict[str, Any]:
-        """The priors that it adds to those."""
+    def _priors(self, count: int) -> dict[str, Any]:
+        """The priors that it adds to those, for so many indices."""
         return {}
 
     def _laws(self, model: Model, plain: dict[str, Steps]) -> dict[str, Steps]:
@@ -51,7 +53,10 @@ class Dynamics(Part):
         plain = map(Steps, _each(model, drift, count), _each(model, sigma, count, positive=True))
         laws = self._laws(model, dict(zip(names, plain, strict=True)))
         anchor = zero or _each(model, "start", count)
-        return declare_walks(laws, anchor, factor=_correlation_factor(model, names), nu=self._freedom(model))
+        return self._paths(model, laws, anchor, correlation_factor(model, names))
+
+    def _paths(self, model: Model, laws: dict[str, Steps], zero: Any, factor: Any) -> list[TensorVariable]:
+        return declare_walks(laws, zero, factor=factor, nu=self._freedom(model))
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class RandomWalk(Dynamics):
     def __post_init__(self) -> None:
         require_choice("law of steps", self.steps, ("normal", "student_t"))
 
-    def _priors(self) -> dict[str, Any]:
+    def _priors(self, count: int) -> dict[str, Any]:
         return {"nu": Prior("LogNormal", mu=2, sigma=0.6)} if self.steps == "student_t" else {}
 
     def _freedom(self, model: Model) -> TensorVariable | None:
@@ -83,7 +88,7 @@ class ARIMA(Dynamics):
             require_count(f"ARIMA's {name}", getattr(self, name), 0, most)
             object.__setattr__(self, name, int(getattr(self, name)))
 
-    def _priors(self) -> dict[str, Any]:
+    def _priors(self, count: int) -> dict[str, Any]:
         partial = Prior("TruncatedNormal", mu=0, sigma=0.5, lower=-1, upper=1)
         return {f"{kind}_partial": partial for kind, order in (("ar", self.p), ("ma", self.q)) if order}
 
@@ -108,7 +113,7 @@ class ARIMA(Dynamics):
 class PassingShocks(Dynamics):
     """A random walk with drift, plus heavy-tailed shocks that fade and leave the trend where it was."""
 
-    def _priors(self) -> dict[str, Any]:
+    def _priors(self, count: int) -> dict[str, Any]:
         # Left free, the persistence can run to one, where a shock is no longer told from the trend.
         return {"shock_scale": Prior("LogNormal", mu=-0.7, sigma=0.3), "shock_persistence": 0.5}
 
@@ -130,7 +135,59 @@ class PassingShocks(Dynamics):
         return laws
 
 
-_NAMED = {"random_walk": RandomWalk(), "student_t": RandomWalk("student_t"), "shocks": PassingShocks()}
+@dataclass(frozen=True)
+class TrendChange(Dynamics):
+    """A continuous broken line plus independent noise. Each year its slope may change, by a normal amount."""
+
+    def _priors(self, count: int) -> dict[str, Any]:
+        return {"change_chance": 0.1, "change_scale": Prior("LogNormal", mu=-0.7, sigma=0.4), "change_calm": 0.02}
+
+    def _paths(self, model: Model, laws: dict[str, Steps], zero: Any, factor: Any) -> list[TensorVariable]:
+        return declare_broken_lines(model, laws, zero, factor)
+
+
+@dataclass(frozen=True)
+class VECM(Dynamics):
+    """Error correction: `rank` combinations of the indices revert, and each step depends on `lags` earlier ones.
+
+    By default the indices share one trend. Under maximum likelihood, Johansen's test then chooses the rank.
+    """
+
+    rank: int | None = None
+    lags: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("lags",) if self.rank is None else ("rank", "lags"):
+            require_count(f"VECM's {name}", getattr(self, name), 0, _MAX_ORDER)
+            object.__setattr__(self, name, int(getattr(self, name)))
+
+    def _priors(self, count: int) -> dict[str, Any]:
+        if count < 2:
+            raise InputError(
+                "Error correction ties several period indices together, and this model has one. Use one with more, "
+                "such as LeeCarter(terms=2) or CBD."
+            )
+        if (rank := count - 1 if self.rank is None else self.rank) >= count:
+            raise InputError(f"With {count} indices the rank is at most {count - 1}, or they would have no trend.")
+        gaps = {
+            "relation": Prior("Normal", mu=0, sigma=0.5),
+            "gap_rho": Prior("Beta", alpha=5, beta=2),
+            "feedback": Prior("Normal", mu=0, sigma=0.15),
+        }
+        priors = (gaps if rank else {}) | ({"spillover": Prior("Normal", mu=0, sigma=0.05)} if rank > 1 else {})
+        return priors | ({"momentum": Prior("Normal", mu=0, sigma=0.2)} if self.lags else {})
+
+    def _paths(self, model: Model, laws: dict[str, Steps], zero: Any, factor: Any) -> list[TensorVariable]:
+        return declare_cointegrated(model, laws, zero, factor, self.rank, self.lags)
+
+
+_NAMED = {
+    "random_walk": RandomWalk(),
+    "student_t": RandomWalk("student_t"),
+    "shocks": PassingShocks(),
+    "trend_change": TrendChange(),
+    "vecm": VECM(),
+}
 
 
 def as_dynamics(given: Any) -> Dynamics:
@@ -142,8 +199,12 @@ def as_dynamics(given: Any) -> Dynamics:
     name = "".join(given.lower().split())
     if order := re.fullmatch(r"arima\((\d{1,9}),(\d{1,9}),(\d{1,9})\)", name):
         return ARIMA(*map(int, order.groups()))
+    if order := re.fullmatch(r"vecm\((\d{1,9}|none),(\d{1,9})\)", name):
+        return VECM(None if order[1] == "none" else int(order[1]), int(order[2]))
     if name == "arima(p,d,q)":
         raise InputError("Give ARIMA's orders as numbers, as in 'arima(1,1,0)'.")
+    if name.startswith("vecm("):
+        raise InputError("Give VECM's rank and lags as numbers, as in 'vecm(1,2)' or 'vecm(none,2)'.")
     require_choice("dynamics", name, [*_NAMED, "arima(p,d,q)"])
     return _NAMED[name]
 
@@ -163,7 +224,7 @@ def _differenced(polynomial: list[Any]) -> list[Any]:
     return [now - before for now, before in zip([*polynomial, 0], [0, *polynomial], strict=True)]
 
 
-def _correlation_factor(model: Model, names: Sequence[str]) -> list[list[Any]]:
+def correlation_factor(model: Model, names: Sequence[str]) -> list[list[Any]]:
     """The rows of a Cholesky factor, from the correlation of each pair given the indices before both."""
     if len(names) == 1:
         return [[1.0]]

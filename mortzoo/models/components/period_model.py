@@ -31,7 +31,7 @@ class PeriodModel(LeavingOut):
     def dynamics_priors(self, count: int = 1) -> dict[str, Any]:
         """The default priors that `count` indices need besides their drift and their sigma."""
         between = {"correlation": CORRELATION_PRIOR} if count > 1 else {}
-        return between | as_dynamics(self.dynamics)._priors()
+        return between | as_dynamics(self.dynamics)._priors(count)
 
     def loadings(
         self, name: str, count: int = 1, *, size: str = "sphere", smooth: bool = False

@@ -1,6 +1,6 @@
 """Period indices as walks with correlated steps: how they are declared, and how forecasts carry them on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -34,6 +34,11 @@ class Steps:
     shock: tuple[Any, Any] | None = None
     #: Whether the steps of a forecast settle at the drift, whatever the past ones were.
     drift_is_trend: bool = True
+
+    def declare_units(self, index: str) -> None:
+        for parameter in (self.drift, self.sigma):
+            for measured in named_behind(None, parameter) if hasattr(parameter, "owner") else ():
+                declare(pm.modelcontext(None)[measured], in_units_of=index)
 
 
 def random_walk(
@@ -101,10 +106,8 @@ def declare_walks(
             surprise = steps - mean
         earlier.append(surprise / scale)
         declare(steps, working=True, in_units_of=name)
-        for parameter in (law.drift, law.sigma):
-            for measured in named_behind(None, parameter) if hasattr(parameter, "owner") else ():
-                declare(pm.modelcontext(None)[measured], in_units_of=name)
-        walk = _anchored(steps, zero if isinstance(zero, str) else zero[len(paths)])
+        law.declare_units(name)
+        walk = anchored(steps, zero if isinstance(zero, str) else zero[len(paths)])
         paths.append(pm.Deterministic(name, pt.specify_shape(walk, labels.size), dims=dims))
     carry_on(laws, paths, factor, nu)
     return paths
@@ -117,7 +120,24 @@ def carry_on(
     nu: Any = None,
 ) -> None:
     """Declare that in a forecast the paths go on under these laws."""
-    # The indices go on together, so the first to be asked works out all of them.
+
+    def futures(draws: Draws, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        pasts = [draws(path) for path in paths]
+        noises = correlated_noise(draws, factor, nu, (count, len(pasts[0])), rng)
+        each = zip(laws.values(), pasts, noises, strict=True)
+        return [_future_steps(law, draws, past, noise, rng) for law, past, noise in each]
+
+    go_on_together(paths, futures)
+    for name, law in laws.items():
+        notes().laws[name] = [pt.as_tensor(law.drift), pt.as_tensor(law.sigma)]
+        notes().walks[name] = law
+
+
+def go_on_together(
+    paths: Sequence[TensorVariable], futures: Callable[[Draws, int, np.random.Generator], list[np.ndarray]]
+) -> None:
+    """Declare that in a forecast the paths take so many more steps, on (draw, step), from `futures`."""
+    # The first path to be asked works out all of them.
     waiting: dict[str, np.ndarray] = {}
 
     graph = pm.modelcontext(None)
@@ -126,21 +146,17 @@ def carry_on(
 
     def go_on(name: str, draws: Draws, horizon: int, rng: np.random.Generator) -> np.ndarray:
         if name not in waiting:
-            pasts, rng = [draws(path) for path in paths], rng if is_first else rng.spawn(1)[0]
+            pasts, rng = {path.name: draws(path) for path in paths}, rng if is_first else rng.spawn(1)[0]
             [along] = graph.named_vars_to_dims[name]
-            count = horizon if along == "year" else len(graph.coords[along]) - pasts[0].shape[1]
+            count = horizon if along == "year" else len(graph.coords[along]) - pasts[name].shape[1]
             if not count:  # a walk over age, say
-                return pasts[list(laws).index(name)]
-            noise = _future_noise(draws, factor, nu, (count, len(pasts[0])), rng)
-            for key, past, own in zip(laws, pasts, noise, strict=True):
-                future = _future_steps(laws[key], draws, past, own, rng)
-                waiting[key] = np.hstack([past, past[:, -1:] + future.cumsum(axis=1)])
+                return pasts[name]
+            for (key, past), steps in zip(pasts.items(), futures(draws, count, rng), strict=True):
+                waiting[key] = np.hstack([past, past[:, -1:] + steps.cumsum(axis=1)])
         return waiting.pop(name)
 
-    for name, path in zip(laws, paths, strict=True):
-        declare(path, goes_on=partial(go_on, name))
-        notes().laws[name] = [pt.as_tensor(laws[name].drift), pt.as_tensor(laws[name].sigma)]
-        notes().walks[name] = laws[name]
+    for path in paths:
+        declare(path, goes_on=partial(go_on, path.name))
 
 
 def _independent_steps(name: str, mean: Any, scale: Any, nu: Any, earlier: list, dims: str) -> TensorVariable:
@@ -151,14 +167,14 @@ def _independent_steps(name: str, mean: Any, scale: Any, nu: Any, earlier: list,
     return pm.StudentT(name, nu=nu + len(earlier), mu=mean, sigma=scale, dims=dims)
 
 
-def _anchored(steps: TensorVariable, zero: Any) -> TensorVariable:
+def anchored(steps: TensorVariable, zero: Any) -> TensorVariable:
     walk = pt.concatenate([pt.zeros(1), pt.cumsum(steps)])
     if not isinstance(zero, str):
         return zero + walk
     return walk if zero == "first" else walk - (walk[-1] if zero == "last" else walk.mean())
 
 
-def _future_noise(
+def correlated_noise(
     draws: Draws, factor: Sequence[Sequence[Any]], nu: Any, shape: tuple[int, int], rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Each index's innovations at unit scale, on (draw, year)."""

@@ -67,6 +67,14 @@ class CorrelatedSteps(NamedTuple):
     steps: list[str]
 
 
+class Cointegration(NamedTuple):
+    """Indices under error correction, with the rank and the lags that were asked for."""
+
+    indices: list[str]
+    rank: int | None
+    lags: int
+
+
 @dataclass
 class Notes:
     data: xr.Dataset = field(default_factory=xr.Dataset)
@@ -85,6 +93,7 @@ class Notes:
     #: The part of the log rate, on (age, year), that is put down to shocks, where the graph has one by itself.
     shocks: TensorVariable | None = None
     correlated: CorrelatedSteps | None = None
+    cointegration: Cointegration | None = None
     #: The terms that add up to the log rate, by name. Only their priors tell them apart.
     parts: dict[str, TensorVariable] = field(default_factory=dict)
 

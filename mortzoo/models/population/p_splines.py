@@ -1,0 +1,62 @@
+"""Currie, Durbán and Eilers (2004): a smooth surface over age and year."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from mortzoo.data.simulate import typical_log_rate
+from mortzoo.distributions.penalised import Penalised
+from mortzoo.distributions.prior import FromData, Prior
+from mortzoo.models.components.leaving_out import LeavingOut
+from mortzoo.models.components.splines import knot_axes, over_years, require_spacing
+from mortzoo.models.core import declare
+
+_TYPICAL_LEVEL = FromData("mean typical log rate", lambda data: float(typical_log_rate(data.age).mean()))
+_KNOTS = ("age_knot", "year_knot")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PSplines(LeavingOut):
+    """log m = B_age theta B_yearᵀ: cubic B-splines, with a penalty on the second differences of theta.
+
+    With the default options, for deaths D and exposure E at age x in year t::
+
+        D(x, t) ~ NegativeBinomial(E(x, t) m(x, t), dispersion)
+        log m(x, t) = Σ B_i(x) theta(i, j) B_j(t)
+        theta = level + age_slope × age + year_slope × year + twist × age × year + bends
+        bends ~ Normal(0, precision lambda_age DᵀD along ages + lambda_year DᵀD along years)
+
+    D takes second differences, which do not see the first four terms. The knots are `age_spacing` and
+    `year_spacing` years apart. With method="mle", BIC chooses the two lambdas.
+    """
+
+    age_spacing: float = 5
+    year_spacing: float = 5
+
+    def default_priors(self) -> dict[str, Any]:
+        def weight(name: str, median: float, spread: float) -> Prior:
+            require_spacing(name, getattr(self, name))
+            # A curve that is as smooth has second differences that grow as the spacing to the power 1.5.
+            return Prior("LogNormal", mu=round(np.log(median * (5 / getattr(self, name)) ** 3), 2), sigma=spread)
+
+        return {
+            "level": Prior("Normal", mu=_TYPICAL_LEVEL, sigma=1),
+            "age_slope": Prior("Normal", mu=0.07, sigma=0.1),
+            "year_slope": Prior("Normal", mu=-0.01, sigma=0.02),
+            "twist": Prior("Normal", mu=0, sigma=0.001),
+            "lambda_age": weight("age_spacing", 10, 3),
+            "lambda_year": weight("year_spacing", 1000, 2),
+        }
+
+    def log_rate(self) -> TensorVariable:
+        ages, years = knot_axes(self.fitted_data(), self.age_spacing, self.year_spacing)
+        age, year = (ages.peaks - ages.peaks.mean())[:, None], years.peaks - years.peaks.mean()
+        level, age_slope, year_slope, twist = map(self.prior, ("level", "age_slope", "year_slope", "twist"))
+        weights = [self.prior("lambda_age", positive=True), self.prior("lambda_year", positive=True)]
+        bends = declare(Penalised("bends", *weights, shape=(age.size, year.size), dims=_KNOTS), working="theta")
+        plane = level + age_slope * age + (year_slope + twist * age) * year
+        theta = pm.Deterministic("theta", plane + bends, dims=_KNOTS)
+        return ages.basis @ over_years(theta, weights, self.year_spacing)
