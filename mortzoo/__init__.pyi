@@ -111,6 +111,7 @@ from .models.population.m7 import M7 as M7
 from .models.population.plat import Plat as Plat
 from .models.population.p_splines import PSplines as PSplines
 from .models.population.li_lee import LiLee as LiLee
+from .models.population.common_trend import CommonTrend as CommonTrend
 from .models.population.gaussian_process import GaussianProcess as GaussianProcess
 from .models.portfolio.joint_portfolio import JointPortfolio as JointPortfolio
 from .models.portfolio.two_step import TwoStep as TwoStep

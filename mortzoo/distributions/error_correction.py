@@ -43,7 +43,9 @@ class ErrorCorrectionRV(Printed, RandomVariable):
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
         drift, long_run, short_run, root, like, size = arguments
-        errors = root @ rng.standard_normal((*(drift.shape[:-1] if size is None else size), root.shape[-1], like.shape[-1]))
+        errors = root @ rng.standard_normal(
+            (*(drift.shape[:-1] if size is None else size), root.shape[-1], like.shape[-1])
+        )
         return more_steps(errors[..., :0], drift, long_run, short_run, errors)
 
 
@@ -64,7 +66,9 @@ class ErrorCorrection(OfFloats):
         errors = deviations = value - drift[:, None]
         errors -= long_run @ (pt.cumsum(value, axis=1) - value)
         for lag in range(1, min(lags + 1, size)):
-            errors -= short_run[lag - 1] @ pt.concatenate([np.zeros((count, lag)), deviations[:, :-lag]], axis=1)
+            errors -= short_run[lag - 1] @ pt.concatenate(
+                [np.zeros((count, lag)), deviations[:, :-lag]], axis=1
+            )
         noises: list[TensorVariable] = []
         for i in range(count):
             noises.append((errors[i] - sum(root[i, j] * own for j, own in enumerate(noises))) / root[i, i])

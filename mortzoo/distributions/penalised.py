@@ -52,7 +52,9 @@ class Penalised(OfFloats):
 
     def __new__(cls, name: str, down: Any, across: Any, *, shape: tuple[int, int], **kwargs: Any) -> Any:
         transform = TableInSubspace(planes(*shape), shape)
-        return super().__new__(cls, name, down, across, np.zeros(shape), default_transform=transform, **kwargs)
+        return super().__new__(
+            cls, name, down, across, np.zeros(shape), default_transform=transform, **kwargs
+        )
 
     def support_point(rv: Any, *parameters: Any) -> TensorVariable:
         return pt.zeros_like(rv)

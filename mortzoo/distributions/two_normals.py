@@ -35,7 +35,9 @@ class TwoNormals(OfFloats):
         first, second = (-pt.sqr(value / sd) / 2 - pt.log(sd) for sd in (wide, narrow))
         logp = first + pt.log(chance) + pt.softplus(second - first + pt.log((1 - chance) / chance))
         checks = chance > 0, chance < 1, wide > 0, narrow > 0
-        return check_parameters(logp - np.log(2 * np.pi) / 2, *checks, msg="a chance within (0, 1), and sds above 0")
+        return check_parameters(
+            logp - np.log(2 * np.pi) / 2, *checks, msg="a chance within (0, 1), and sds above 0"
+        )
 
 
 def mixtures(graph: Any) -> list[TensorVariable]:

@@ -26,12 +26,12 @@ def with_trend_of(fit: Fit, years: Any) -> Fit:
     walks = {
         name: law for name, law in notes(graph).walks.items() if graph.named_vars_to_dims[name] == ("year",)
     }
-    if not walks and isinstance(fit.reference, Fit):
+    if not walks and isinstance(fit.reference, Fit) and not notes(graph).walks:
         return replace(fit, reference=with_trend_of(fit.reference, years))
     if not walks:
         raise InputError(
-            f"trend_years estimates the drift of a random walk again, and {type(fit.model).__name__} has none. "
-            "Fit it to the years whose trend you want, or state the trend with long_run_rate."
+            f"trend_years estimates the drift of a random walk over the years again, and {type(fit.model).__name__} "
+            "has none that it can set. Fit it to the years whose trend you want, or state the trend with long_run_rate."
         )
     chosen = _chosen(years, np.asarray(graph.coords["year"]))
     within, draws = chosen[1:] & chosen[:-1], flat_draws(posterior)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any
 
@@ -58,6 +58,13 @@ class Estimate:
     settings: dict[str, Any] = field(default_factory=dict)
     #: The priors used, with their constants worked out. None stands for those of the graph, if it was built.
     priors: dict[str, Any] | None = None
+
+
+def with_doubt(estimate: Estimate, doubt: str) -> Estimate:
+    """Warn, and keep the warning in the fit's verdict."""
+    warn(doubt)
+    verdict = estimate.diagnostics
+    return replace(estimate, diagnostics=replace(verdict, message=f"{verdict} {doubt}"))
 
 
 #: Method -> its functions. Each takes a Job, and its own options by keyword.

@@ -15,7 +15,13 @@ from mortzoo.distributions.two_normals import mixtures
 from mortzoo.inference.compiler.density import MOST_SCALES, Change, Density, is_bounded, starting_point
 from mortzoo.inference.geometry.autoregressions import split_autoregressions
 from mortzoo.inference.geometry.conditioning import Conditioner, centre
-from mortzoo.inference.geometry.correlated_indices import faint_indices, regress_indices, regressed
+from mortzoo.inference.geometry.correlated_indices import (
+    faint_indices,
+    regress_followers,
+    regress_indices,
+    regressed,
+)
+from mortzoo.inference.geometry.error_correction import straighten_error_correction
 from mortzoo.inference.geometry.faint_terms import absorb_faint_terms
 from mortzoo.inference.geometry.integrated import Integrated, integrate
 from mortzoo.inference.geometry.layers import Layer, find_layers, only_spreading, parents
@@ -65,7 +71,11 @@ class Geometry:
         """The posterior as close to a standard normal as we can bring it."""
         if layers := self._conditionable(layer for layer in self.layers if not layer.plain):
             return self._conditioned(layers, whiten)
-        changes = [*self._rescalings, split_autoregressions, *self._centring(())]
+        changes = [*self._rescalings, split_autoregressions, *self._centring(()), regress_followers]
+        if notes(self.graph).cointegration:
+            return whiten(
+                Density(self.graph, self.start, [*changes, absorb_faint_terms, straighten_error_correction])
+            )
         density = Density(self.graph, self.start, [*changes, regress_indices])
         whitened = whiten(density)
         if not (names := regressed(density)):

@@ -6,6 +6,7 @@ a weight on one that is not would have its joint mode at infinity.
 """
 
 from collections.abc import Collection
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -63,3 +64,27 @@ def faint_indices(whitened: Whitened, names: CorrelatedSteps) -> list[int]:
     shares = whitened.transport.share[(place.start <= coordinates) & (coordinates < place.stop)].sum(axis=1)
     steps = len(density.graph.coords.get("year_step", ()))
     return [j for j, share in enumerate(shares) if j and share > _FAINT_SHARE * steps]
+
+
+def regress_followers(density: Density) -> Any:
+    """The same for series that follow several well-known leaders, whose own correlations are then no scales."""
+    graph, values, names = density.graph, density.values, notes(density.graph).followers
+    if names is None or not {names.sigma, names.correlation} <= values.keys():
+        return 0
+    if not isinstance(graph.rvs_to_transforms[graph[names.sigma]], LogTransform):
+        return 0
+    log_sds, correlations = pt.atleast_1d(values[names.sigma]), values[names.correlation]
+    pairs, log_jacobian, totals = list(combinations(range(names.leaders + names.size), 2)), 0, []
+    density.locations[density.places[names.correlation]] = [first < names.leaders for first, _ in pairs]
+    for j in range(names.size):
+        log_sd, log_unit = log_sds[j], density.at_start(log_sds[j]) - np.log(2)
+        for leader in reversed(range(names.leaders)):
+            place = pairs.index((leader, names.leaders + j))
+            slope = correlations[place] * pt.exp(log_unit - log_sd)
+            log_sd += pt.log1p(pt.sqr(slope)) / 2
+            correlations = correlations[place].set(2 * pt.arcsinh(slope))
+            log_jacobian += log_unit - log_sd
+        totals.append(log_sd)
+    values[names.sigma] = pt.stack(totals) if values[names.sigma].ndim else totals[0]
+    values[names.correlation] = correlations
+    return log_jacobian

@@ -94,7 +94,10 @@ class Switching(Integrated):
         means, variances, gain = mean.tolist(), covariance.diagonal().tolist(), 0.0
         for at, threshold in zip(order, (-rng.standard_exponential(len(order))).tolist(), strict=True):
             growth = 1 + added[at] * variances[at]
-            if growth > 0 and (own := odds[at] - (log(growth) + added[at] * means[at] ** 2 / growth) / 2) > threshold:
+            if (
+                growth > 0
+                and (own := odds[at] - (log(growth) + added[at] * means[at] ** 2 / growth) / 2) > threshold
+            ):
                 column, weight = covariance[:, at].copy(), -added[at] / growth
                 mean += weight * means[at] * column
                 covariance = blas.dger(weight, column, column, a=covariance, overwrite_a=1)

@@ -7,10 +7,12 @@ hyperparameters, like that of Osmundsen, Kleppe and Liesenfeld (2021). docs/samp
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy import linalg, optimize
 
 from mortzoo._errors import InputError
+from mortzoo.distributions.two_normals import mixtures
 from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.geometry.mode import FlatDirection, NoMode, curvature, find_mode, needs_mode
 from mortzoo.inference.geometry.scale_effects import SURE, Transport, measure_transport
@@ -114,6 +116,14 @@ def first_climb(density: Density, held: np.ndarray | bool = False) -> np.ndarray
         return density.start
     with np.errstate(all="ignore"):
         return _mode(density, density.start, 0.01 * np.eye(free.size)[free], _ROUGH)[0]
+
+
+def require_no_mixture(graph: pm.Model, method: str) -> None:
+    if found := mixtures(graph):
+        raise InputError(
+            f"method={method!r} stands on one mode, and there is one for each choice of the years in which "
+            f"{found[0].name} is large. Use method='nuts', which weighs them all."
+        )
 
 
 def require_dense(density: Density) -> None:

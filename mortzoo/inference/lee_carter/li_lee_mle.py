@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from mortzoo._errors import InputError, warn
-from mortzoo.inference.method import FINISHERS, Estimate, Job
+from mortzoo._errors import InputError
+from mortzoo.inference.method import FINISHERS, Estimate, Job, with_doubt
 from mortzoo.inference.mle.counts import Sample, Solution, Solver
 from mortzoo.inference.mle.graph_solver import SOLVERS, GraphSolver
 from mortzoo.inference.mle.likelihood_surface import directions
@@ -94,7 +94,4 @@ def _warn_if_groups_drift_apart(job: Job, estimate: Estimate) -> Estimate:
         "The groups will drift apart in a forecast, which is then not coherent. To make them revert, fix it, as with "
         "priors={'own_rho': 0.95}, or fit with method='nuts'."
     )
-    warn(doubt)
-    return replace(
-        estimate, diagnostics=replace(estimate.diagnostics, message=f"{estimate.diagnostics} {doubt}")
-    )
+    return with_doubt(estimate, doubt)

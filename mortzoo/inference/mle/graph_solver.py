@@ -15,7 +15,7 @@ from mortzoo.distributions.deaths import SMALLEST_DISPERSION
 from mortzoo.distributions.likelihoods import LIKELIHOODS
 from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.geometry.mode import LogDensity, NoMode, curvature, find_mode
-from mortzoo.inference.geometry.whitening import first_climb, require_dense, whiten
+from mortzoo.inference.geometry.whitening import first_climb, require_dense, require_no_mixture, whiten
 from mortzoo.inference.method import Job
 from mortzoo.inference.mle.counts import Refit, Sample, Solution, Solver, settled
 from mortzoo.inference.mle.likelihood_surface import LikelihoodSurface, directions, loadings_by_age
@@ -68,6 +68,7 @@ class GraphSolver:
                 f"{type(job.model).__name__} does not observe its deaths through one of mortzoo's likelihoods, "
                 "which method='mle' needs. Use method='nuts' or 'laplace'."
             )
+        require_no_mixture(graph, "mle")
         if notes(graph).parts:
             raise InputError(
                 f"Only their priors tell the parts of {type(job.model).__name__} apart, so it has no maximum "

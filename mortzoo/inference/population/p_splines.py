@@ -34,7 +34,9 @@ class _Chooser(GraphSolver):
     @classmethod
     def chosen(cls, job: Job, penalty: float | str | None, *, on_graph: bool) -> Solver:
         if type(job.model).log_rate is not PSplines.log_rate:
-            raise InputError("method='mle' knows the log rate of PSplines, and not this one. Use method='nuts'.")
+            raise InputError(
+                "method='mle' knows the log rate of PSplines, and not this one. Use method='nuts'."
+            )
         if penalty is not None:
             raise InputError(
                 "BIC chooses the two penalties of PSplines. To set them, fix their priors, as in "
@@ -61,7 +63,9 @@ class SplineSolver:
             ends = {name: support(model.priors[name], name) or (np.nan, np.nan) for name in _PLANE + _WEIGHTS}
         for name in _PLANE:
             if is_fixed(model.priors[name]) or np.isfinite(ends[name]).any():
-                raise InputError(f"method='mle' leaves {name} free, so it cannot be fixed or bounded. Use 'nuts'.")
+                raise InputError(
+                    f"method='mle' leaves {name} free, so it cannot be fixed or bounded. Use 'nuts'."
+                )
         self._ranges = np.log([_searched(*ends[name]) for name in _WEIGHTS])
         own = [self._graph[name] for name in self.sample.likelihood.priors]
         #: The family's parameter, if its prior is a number.
@@ -109,7 +113,9 @@ class SplineSolver:
 
     def posterior(self, solutions: list[Solution]) -> xr.Dataset:
         theta, weights = map(np.array, zip(*(own.point for own in solutions), strict=True))
-        lines = (np.vander(own.peaks - own.peaks.mean(), 2, increasing=True) for own in (self._ages, self._years))
+        lines = (
+            np.vander(own.peaks - own.peaks.mean(), 2, increasing=True) for own in (self._ages, self._years)
+        )
         terms = np.kron(*lines)
         plane = np.linalg.lstsq(terms, theta.reshape(len(theta), -1).T)[0]
         named = dict(zip(_PLANE + _WEIGHTS, [*plane, *weights.T], strict=True))
@@ -121,10 +127,15 @@ class SplineSolver:
 
     def _first(self, sample: Sample) -> Solution:
         """A heavily smoothed fit to the crude rates, by weighted least squares."""
-        weight, weights = sample.used * np.minimum(sample.deaths + 0.5, 1000), np.exp(self._ranges.mean(axis=1))
+        weight, weights = (
+            sample.used * np.minimum(sample.deaths + 0.5, 1000),
+            np.exp(self._ranges.mean(axis=1)),
+        )
         system = self._information(weight) + np.tensordot(weights, self._penalties, 1)
         theta = self._solved(system, self._ages.basis.T @ (weight * sample.crude()) @ self._years.basis)
-        parameter = np.full(sample.groups.max() + 1, 0.01) if self._fixed is None else np.atleast_1d(self._fixed)
+        parameter = (
+            np.full(sample.groups.max() + 1, 0.01) if self._fixed is None else np.atleast_1d(self._fixed)
+        )
         return Solution(_Point(theta, weights), self._surface(theta), parameter, False)
 
     def _climb(self, sample: Sample, start: Solution, weights: np.ndarray) -> Solution:
@@ -137,7 +148,10 @@ class SplineSolver:
             value, slope, weight = sample.cells(self._surface(theta), parameter)
             # By differences, since a heavy penalty's own matrix would bury the last steps in rounding.
             bends = [np.diff(theta, 2, axis=axis) for axis in (0, 1)]
-            pulls = np.diff(np.pad(bends[0], [(2, 2), (0, 0)]), 2, axis=0), np.diff(np.pad(bends[1], [(0, 0), (2, 2)]), 2)
+            pulls = (
+                np.diff(np.pad(bends[0], [(2, 2), (0, 0)]), 2, axis=0),
+                np.diff(np.pad(bends[1], [(0, 0), (2, 2)]), 2),
+            )
             slope = self._ages.basis.T @ slope @ self._years.basis - np.tensordot(weights, pulls, 1)
             return value - weights @ [(own**2).sum() for own in bends] / 2, slope, weight
 
@@ -145,11 +159,15 @@ class SplineSolver:
             value, slope, weight = at(theta)
             step = self._solved(self._information(weight) + penalty, slope)
             if np.vdot(step, slope) < _TOLERANCE:
-                parameter, reached = settled(sample, self._surface(theta), parameter) if profiled else (parameter, True)
+                parameter, reached = (
+                    settled(sample, self._surface(theta), parameter) if profiled else (parameter, True)
+                )
                 if reached:
                     break
             floor = value - 1e-13 * abs(value)
-            theta = theta + step * next((n for n in 0.5 ** np.arange(30) if at(theta + n * step)[0] >= floor), 0)
+            theta = theta + step * next(
+                (n for n in 0.5 ** np.arange(30) if at(theta + n * step)[0] >= floor), 0
+            )
         return Solution(_Point(theta, weights), self._surface(theta), parameter, reached)
 
     def _surface(self, theta: np.ndarray) -> np.ndarray:

@@ -83,8 +83,10 @@ class Gearbox:
         self._job, self._geometry, self._chosen = job, geometry, gear
         self._targets = NUTS_TARGETS if target is None else (target,)
         self._large = geometry.size > _QUICK_TO_WHITEN
-        # Parts that only their priors tell apart make more narrow ridges than a low-rank matrix can learn.
-        self._ridged = bool(notes(geometry.graph).parts)
+        # Parts that only their priors tell apart make more narrow ridges than a low-rank matrix can learn, and so do
+        # series that lean on one another.
+        noted = notes(geometry.graph)
+        self._ridged = bool(noted.parts or noted.cointegration or noted.followers)
         self._best: Attempt | None = None
         self._divergences: list[int] = []
         self._left: dict[str, str] = {}

@@ -11,7 +11,7 @@ from mortzoo._errors import InputError
 from mortzoo.inference.diagnostics.standard import Diagnostics, without_chains
 from mortzoo.inference.geometry.coordinates import Geometry
 from mortzoo.inference.geometry.mode import find_mode
-from mortzoo.inference.geometry.whitening import Whitened
+from mortzoo.inference.geometry.whitening import Whitened, require_no_mixture
 from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.models.core import Model
 
@@ -25,6 +25,7 @@ _MAX_REDRAWS = 200
 
 @serves("laplace", Model)
 def laplace(job: Job) -> Estimate:
+    require_no_mixture(job.graph, "laplace")
     shape = job.chains, job.first_draws
     count = shape[0] * shape[1]
     whitened, rng = Geometry(job).whitened(), np.random.default_rng(job.seed)

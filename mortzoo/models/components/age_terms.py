@@ -46,9 +46,9 @@ def loadings(model: Model, name: str, constraint: str, frame: np.ndarray | None 
 
 
 def _direction(
-    model: Model, name: str, working: str | None, frame: np.ndarray | None = None
+    model: Model, name: str, working: str | None, frame: np.ndarray | None = None, *, half: bool = True
 ) -> TensorVariable:
-    """A vector over age of which only the direction matters, sampled on the half sphere that fixes its sign."""
+    """A vector over age of which only the direction matters, sampled on the `half` sphere that fixes its sign."""
     graph = pm.modelcontext(None)
     raw = model.prior(name, "age", working=working)
     variable = graph[working or name]
@@ -59,7 +59,7 @@ def _direction(
             if frame is not None:
                 centre = SubspaceTransform(frame[1:]).coordinates(frame[0])
             # A later term that the data hardly see roams over its whole hemisphere.
-            chart = SphereTransform(centre, half=True) if frame is None else HemisphereTransform(centre)
+            chart = SphereTransform(centre, half=half) if frame is None else HemisphereTransform(centre)
             own = PolarTransform(chart) if transform is None else chart
             replace_transform(graph, variable, own if frame is None else SubspaceTransform(frame[1:], own))
         elif frame is not None:
@@ -72,6 +72,23 @@ def loadings_by_group(model: Model, name: str, group: str) -> TensorVariable:
     raw = pt.stack([_direction(model, name, f"{name}_{i}_raw") for i in range(axis(group).size)])
     size = pt.sqrt(pt.sqr(raw).sum(axis=1)) * pt.sign(raw.sum(axis=1))
     return pm.Deterministic(name, raw / size[:, None], dims=(group, "age"))
+
+
+def loadings_of_either_sign(model: Model, name: str, starts: np.ndarray) -> TensorVariable:
+    """Loadings of unit length on the model's axes but year, whose search begins at the rows of `starts`.
+
+    A deviation may rise at some ages as much as it falls at others, and a rule for the sign of the sum would then be a
+    wall through its posterior. The start and the prior's lean choose between the two signs instead.
+    """
+    graph, rows = pm.modelcontext(None), []
+    _count_ages(model, 2)
+    for i, start in enumerate(starts):
+        raw = _direction(model, name, f"{name}_{i}_raw", half=False)
+        rows.append(raw / pt.sqrt(pt.sqr(raw).sum()))
+        transform = graph.rvs_to_transforms.get(variable := graph[f"{name}_{i}_raw"])
+        if isinstance(transform, SphereTransform | PolarTransform):
+            graph.set_initval(variable, start)
+    return pm.Deterministic(name, pt.stack(rows) if len(model.dims) > 2 else rows[0], dims=model.dims[:-1])
 
 
 def smooth_loadings(model: Model, name: str, constraint: str) -> TensorVariable:

@@ -29,7 +29,9 @@ def declare_broken_lines(
             raise InputError(f"{name} is a share, so its prior must lie between 0 and 1, as a Beta does.")
     paths, ends, earlier = [], [], list[TensorVariable]()
     for i, ((name, law), row) in enumerate(zip(laws.items(), factor, strict=True)):
-        change = TwoNormals(f"{name}_change", chance, scale * law.sigma, calm * scale * law.sigma, dims="year_turn")
+        change = TwoNormals(
+            f"{name}_change", chance, scale * law.sigma, calm * scale * law.sigma, dims="year_turn"
+        )
         slope = law.drift + pt.concatenate([pt.zeros(1), pt.cumsum(change)])
         slope = pm.Deterministic(f"{name}_slope", slope, dims="year_step")
         shift, spread = law.sigma * sum(map(pt.mul, row, earlier)) if earlier else 0.0, law.sigma * row[-1]
@@ -45,9 +47,13 @@ def declare_broken_lines(
     def futures(draws: Draws, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         shape, found = (count, len(draws(paths[0]))), []
         noises = correlated_noise(draws, factor, None, shape, rng)
-        for law, (slope, noise), own, stream in zip(laws.values(), ends, noises, rng.spawn(len(laws)), strict=True):
+        for law, (slope, noise), own, stream in zip(
+            laws.values(), ends, noises, rng.spawn(len(laws)), strict=True
+        ):
             size = np.where(stream.random(shape) < draws(chance), 1, draws(calm)) * draws(scale * law.sigma)
-            slopes = draws(slope)[:, -1:] + (size * stream.spawn(1)[0].standard_normal(shape)).T.cumsum(axis=1)
+            slopes = draws(slope)[:, -1:] + (size * stream.spawn(1)[0].standard_normal(shape)).T.cumsum(
+                axis=1
+            )
             found.append(slopes + np.diff(draws(law.sigma)[:, None] * own, prepend=draws(noise)[:, -1:]))
         return found
 

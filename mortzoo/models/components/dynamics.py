@@ -140,7 +140,11 @@ class TrendChange(Dynamics):
     """A continuous broken line plus independent noise. Each year its slope may change, by a normal amount."""
 
     def _priors(self, count: int) -> dict[str, Any]:
-        return {"change_chance": 0.1, "change_scale": Prior("LogNormal", mu=-0.7, sigma=0.4), "change_calm": 0.02}
+        return {
+            "change_chance": 0.1,
+            "change_scale": Prior("LogNormal", mu=-0.7, sigma=0.4),
+            "change_calm": 0.02,
+        }
 
     def _paths(self, model: Model, laws: dict[str, Steps], zero: Any, factor: Any) -> list[TensorVariable]:
         return declare_broken_lines(model, laws, zero, factor)
@@ -168,14 +172,20 @@ class VECM(Dynamics):
                 "such as LeeCarter(terms=2) or CBD."
             )
         if (rank := count - 1 if self.rank is None else self.rank) >= count:
-            raise InputError(f"With {count} indices the rank is at most {count - 1}, or they would have no trend.")
+            raise InputError(
+                f"With {count} indices the rank is at most {count - 1}, or they would have no trend."
+            )
         gaps = {
             "relation": Prior("Normal", mu=0, sigma=0.5),
-            "gap_rho": Prior("Beta", alpha=5, beta=2),
-            "feedback": Prior("Normal", mu=0, sigma=0.15),
+            "gap_rho": Prior("Beta", alpha=12, beta=3),
+            "feedback": Prior("Normal", mu=0, sigma=0.08),
         }
-        priors = (gaps if rank else {}) | ({"spillover": Prior("Normal", mu=0, sigma=0.05)} if rank > 1 else {})
-        return priors | ({"momentum": Prior("Normal", mu=0, sigma=0.2)} if self.lags else {})
+        priors = (gaps if rank else {}) | (
+            {"spillover": Prior("Normal", mu=0, sigma=0.05)} if rank > 1 else {}
+        )
+        # As in the Minnesota prior, an index's own last step counts for most, and earlier ones for less.
+        spread = np.where(np.eye(count), 0.2, 0.05) / np.arange(1, self.lags + 1)[:, None, None]
+        return priors | ({"momentum": Prior("Normal", mu=0, sigma=spread.round(4))} if self.lags else {})
 
     def _paths(self, model: Model, laws: dict[str, Steps], zero: Any, factor: Any) -> list[TensorVariable]:
         return declare_cointegrated(model, laws, zero, factor, self.rank, self.lags)

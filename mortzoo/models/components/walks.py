@@ -76,11 +76,13 @@ def declare_walks(
     factor: Sequence[Sequence[Any]] = ((1.0,),),
     nu: Any = None,
     dims: str = "year",
+    mirrored: bool = False,
 ) -> list[TensorVariable]:
     """A path for each name. `zero` says what is held at zero, or else gives each path's first value.
 
     `factor` holds the rows of the Cholesky factor of the innovations' correlation. With `nu` they are
     multivariate Student-t. Each index is declared given those before it, so no matrix is ever inverted.
+    If they are `mirrored`, every second path of a forecast has the opposite errors of the one before.
     """
     labels = axis(dims)
     if labels.size < 2:
@@ -109,7 +111,7 @@ def declare_walks(
         law.declare_units(name)
         walk = anchored(steps, zero if isinstance(zero, str) else zero[len(paths)])
         paths.append(pm.Deterministic(name, pt.specify_shape(walk, labels.size), dims=dims))
-    carry_on(laws, paths, factor, nu)
+    carry_on(laws, paths, factor, nu, mirrored)
     return paths
 
 
@@ -118,12 +120,15 @@ def carry_on(
     paths: Sequence[TensorVariable],
     factor: Sequence[Sequence[Any]] = ((1.0,),),
     nu: Any = None,
+    mirrored: bool = False,
 ) -> None:
     """Declare that in a forecast the paths go on under these laws."""
 
     def futures(draws: Draws, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         pasts = [draws(path) for path in paths]
         noises = correlated_noise(draws, factor, nu, (count, len(pasts[0])), rng)
+        for noise in noises if mirrored else ():
+            noise[1::2] = -noise[:-1:2]
         each = zip(laws.values(), pasts, noises, strict=True)
         return [_future_steps(law, draws, past, noise, rng) for law, past, noise in each]
 

@@ -188,6 +188,7 @@ class Model:
         graph.add_coord(dim, np.arange(used.sum()))
         places = zip(data.deaths.dims, np.nonzero(used), strict=True)
         notes(graph).labels[name] = {str(label): data[label].values[place] for label, place in places}
+        notes(graph).grids[name] = data
         if likelihood.fused:
             notes(graph).observations[name] = Observation(likelihood, log_rate, parameters, deaths, exposure)
 

@@ -67,12 +67,23 @@ class CorrelatedSteps(NamedTuple):
     steps: list[str]
 
 
+class Followers(NamedTuple):
+    """`size` series with the sds `sigma`, whose errors are correlated with those of so many `leaders` before them."""
+
+    sigma: str
+    correlation: str
+    leaders: int
+    size: int
+
+
 class Cointegration(NamedTuple):
     """Indices under error correction, with the rank and the lags that were asked for."""
 
     indices: list[str]
     rank: int | None
     lags: int
+    drift: str = "drift"
+    sigma: str = "sigma"
 
 
 @dataclass
@@ -86,6 +97,8 @@ class Notes:
     observations: dict[str, Observation] = field(default_factory=dict)
     #: For each observed variable, the age, year and so on of its entries.
     labels: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    #: For each variable from `Model.observe`, the deaths and exposure that it was given.
+    grids: dict[str, xr.Dataset] = field(default_factory=dict)
     #: For each walk, the parameters of its steps, which must not change when years are added.
     laws: dict[str, list[TensorVariable]] = field(default_factory=dict)
     #: For each walk, the whole law of its steps, as `walks.Steps`.
@@ -93,6 +106,7 @@ class Notes:
     #: The part of the log rate, on (age, year), that is put down to shocks, where the graph has one by itself.
     shocks: TensorVariable | None = None
     correlated: CorrelatedSteps | None = None
+    followers: Followers | None = None
     cointegration: Cointegration | None = None
     #: The terms that add up to the log rate, by name. Only their priors tell them apart.
     parts: dict[str, TensorVariable] = field(default_factory=dict)

@@ -40,7 +40,9 @@ class PSplines(LeavingOut):
         def weight(name: str, median: float, spread: float) -> Prior:
             require_spacing(name, getattr(self, name))
             # A curve that is as smooth has second differences that grow as the spacing to the power 1.5.
-            return Prior("LogNormal", mu=round(np.log(median * (5 / getattr(self, name)) ** 3), 2), sigma=spread)
+            return Prior(
+                "LogNormal", mu=round(np.log(median * (5 / getattr(self, name)) ** 3), 2), sigma=spread
+            )
 
         return {
             "level": Prior("Normal", mu=_TYPICAL_LEVEL, sigma=1),
@@ -56,7 +58,9 @@ class PSplines(LeavingOut):
         age, year = (ages.peaks - ages.peaks.mean())[:, None], years.peaks - years.peaks.mean()
         level, age_slope, year_slope, twist = map(self.prior, ("level", "age_slope", "year_slope", "twist"))
         weights = [self.prior("lambda_age", positive=True), self.prior("lambda_year", positive=True)]
-        bends = declare(Penalised("bends", *weights, shape=(age.size, year.size), dims=_KNOTS), working="theta")
+        bends = declare(
+            Penalised("bends", *weights, shape=(age.size, year.size), dims=_KNOTS), working="theta"
+        )
         plane = level + age_slope * age + (year_slope + twist * age) * year
         theta = pm.Deterministic("theta", plane + bends, dims=_KNOTS)
         return ages.basis @ over_years(theta, weights, self.year_spacing)

@@ -114,6 +114,9 @@ def _as_data(
         rest = _on_grid(graph, others[0], truth[others[0]], population).fillna(0)
         own = data.deaths.fillna(0).reindex(year=population.year, fill_value=0)
         reference = population.assign(deaths=(rest + own.values).where(usable(population)))
+    elif reference is not None and others and others[0] in notes(graph).grids:  # it is observed whole
+        whole = notes(graph).grids[others[0]][["deaths", "exposure"]]
+        reference = whole.assign(deaths=_on_grid(graph, others[0], truth[others[0]], whole))
     return data, reference
 
 

@@ -1,0 +1,65 @@
+"""The Belgian standard IA|BE 2020 (Antonio, Devriendt and Robben 2020): a country beside its peer group."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from mortzoo.distributions.prior import FromData, Prior
+from mortzoo.models.components.age_terms import loadings, loadings_by_group, loadings_of_either_sign
+from mortzoo.models.components.trend_and_deviation import trend_and_deviation
+from mortzoo.models.components.typical_priors import (
+    AGES,
+    CORRELATION_PRIOR,
+    EQUAL_AT_EVERY_AGE,
+    ROOT_AGES,
+    TYPICAL_LOG_RATE,
+)
+from mortzoo.models.core import declare
+from mortzoo.models.population.peer_group import BesidePeers, deviation_patterns
+
+_OWN_NOISE = FromData("log(0.015 × √ages)", lambda data: np.log(0.015 * data.age.size**0.5))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommonTrend(BesidePeers):
+    """log m(x, t) = alpha(x) + beta(x) kappa(t) + own_alpha(x) + own_beta(x) own_kappa(t), for each sex.
+
+    The peer group is the `reference`, summed over its populations. For each sex::
+
+        the group's deaths ~ Poisson(its exposure × exp(alpha(x) + beta(x) kappa(t)))
+        the country's deaths ~ Poisson(its exposure × m(x, t))
+        kappa(t) = kappa(t − 1) + drift + sigma e(t)
+        own_kappa(t) = own_constant + own_rho own_kappa(t − 1) + own_sigma d(t)
+
+    The errors e and d of both sexes are jointly normal. Loadings have unit length, and indices sum to zero.
+    With method="mle" it is the standard itself, which fits the group first and the country given it.
+    """
+
+    likelihood: str = "poisson"
+
+    def default_priors(self) -> dict[str, Any]:
+        loading = Prior("VonMisesFisher", mu=EQUAL_AT_EVERY_AGE, concentration=3 * AGES)
+        return {
+            "alpha": Prior("Normal", mu=TYPICAL_LOG_RATE, sigma=1),
+            "beta": loading,
+            "drift": Prior("Normal", mu=-0.01 * ROOT_AGES, sigma=0.02 * ROOT_AGES),
+            "sigma": Prior("Gamma", mu=0.04 * ROOT_AGES, sigma=0.03 * ROOT_AGES),
+            "own_alpha": Prior("Normal", mu=0, sigma=0.3),
+            "own_beta": loading,
+            "own_drift": Prior("Normal", mu=0, sigma=0.01 * ROOT_AGES),  # own_kappa's expected first step
+            "own_rho": Prior("CorrelationBeta", alpha=8, beta=1.5),
+            "own_sigma": Prior("LogNormal", mu=_OWN_NOISE, sigma=0.5),
+            "correlation": CORRELATION_PRIOR,
+        }
+
+    def log_rates(self) -> tuple[TensorVariable, TensorVariable]:
+        alpha, own_alpha = (self.prior(name, self.dims[:-1]) for name in ("alpha", "own_alpha"))
+        beta = loadings_by_group(self, "beta", "sex") if self.over else loadings(self, "beta", "sphere")
+        own_beta = loadings_of_either_sign(self, "own_beta", deviation_patterns(self.fitted_data()))
+        kappa, own_kappa = trend_and_deviation(self)
+        declare(beta, loading_of=kappa)
+        declare(own_beta, loading_of=own_kappa)
+        peers = alpha[..., None] + beta[..., None] * kappa[..., None, :]
+        return peers + own_alpha[..., None] + own_beta[..., None] * own_kappa[..., None, :], peers
