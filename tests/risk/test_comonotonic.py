@@ -5,6 +5,7 @@ from scipy import stats
 
 from mortzoo import InputError
 from mortzoo.risk.annuities.comonotonic import comonotonic_law
+from mortzoo.risk.annuities.indexed import Indexing
 from mortzoo.risk.annuities.valuation import Discount, Payments
 from mortzoo.risk.annuities.values import annuity_value
 
@@ -16,8 +17,8 @@ WALK = np.outer(BETA, BETA) * np.minimum.outer(STEPS, STEPS)
 LEVELS = np.array([0.01, 0.25, 0.5, 0.9, 0.99])
 
 
-def law(covariance, bound, term=None, deferred=0):
-    terms = {"payments": Payments(term, deferred, "arrears"), "discount": Discount(0.03)}
+def law(covariance, bound, term=None, deferred=0, **terms):
+    terms |= {"payments": Payments(term, deferred, "arrears"), "discount": Discount(0.03)}
     return comonotonic_law(AGES, MEAN, covariance, age=65, bound=bound, closure="kannisto", **terms)
 
 
@@ -61,6 +62,33 @@ def test_lower_bound_is_a_conditional_expectation():
     near = np.abs(stats.zscore(linear) - 1) < 0.01
     expected = np.exp(-np.exp(draws[near]).sum(axis=1).mean()) / 1.03**10
     assert law(25 * WALK, "lower", 1, 9).quantile(stats.norm.sf(1)) == pytest.approx(expected, rel=3e-4)
+
+
+def indexed(log_rates, floor, cap):
+    """The slides' sum over 30 payments, with the mean log rates as the reference."""
+    hazard, promised = np.exp(log_rates).cumsum(axis=1), np.exp(-np.exp(MEAN).cumsum())
+    return (np.clip(promised * np.exp(hazard), floor, cap) * np.exp(-hazard)) @ 1.03**-STEPS
+
+
+@pytest.mark.parametrize("bound", ["lower", "upper"])
+@pytest.mark.parametrize("limits", [(0.9, 1.1), (0.97, np.inf), (0, 1.05)])
+def test_an_indexed_annuity_is_exact_when_one_variable_drives_every_rate(bound, limits):
+    found = law(np.outer(5 * BETA, 5 * BETA), bound, term=30, indexing=Indexing(*limits))
+
+    def at(levels):
+        return indexed(MEAN + np.outer(stats.norm.isf(levels), 5 * BETA), *limits)
+
+    np.testing.assert_allclose(found.quantile(LEVELS), at(LEVELS))
+    grid = at((np.arange(50_000) + 0.5) / 50_000)
+    assert found.mean() == pytest.approx(grid.mean(), rel=1e-6)
+    assert found.var() == pytest.approx(grid.var(), rel=1e-3)
+    assert found.expected_shortfall(0.9) == pytest.approx(grid[-5000:].mean(), rel=1e-5)
+
+
+def test_the_limits_of_an_index_run_from_no_risk_to_all_of_it():
+    plain, certain = law(WALK, "lower").quantile(LEVELS), values(MEAN[None])[0]
+    np.testing.assert_allclose(law(WALK, "lower", indexing=Indexing(1, 1)).quantile(LEVELS), plain)
+    np.testing.assert_allclose(law(WALK, "upper", indexing=Indexing(0, np.inf)).quantile(LEVELS), certain)
 
 
 def test_without_noise_the_value_is_certain():

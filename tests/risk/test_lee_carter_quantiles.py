@@ -38,6 +38,42 @@ def test_annuity_quantiles_match_a_forecast(abridged, terms):
     assert fixed.var() < 0.9 * found.var()
 
 
+@pytest.mark.reproduce
+@pytest.mark.parametrize("terms", [{}, {"age": 67, "deferred": 5, "timing": "advance"}])
+def test_indexed_quantiles_match_a_forecast(abridged, terms):
+    rate = mz.forecast(abridged, horizon=30, seed=1).rate
+    today, terms = (
+        abridged.rates.sel(year=2019, drop=True).mean(("chain", "draw")),
+        terms | {"interest": 0.03},
+    )
+    for reference in (None, today, 1.1 * rate.mean(("chain", "draw"))):
+        contract = terms | {"floor": 0.95, "cap": 1.05, "reference": reference}
+        values = mz.indexed_annuity_value(rate, **contract).sel(year=2023)
+        found = comonotonic_annuity(abridged, year=2023, **contract)
+        np.testing.assert_allclose(found.quantile(LEVELS[1:-1]), values.quantile(LEVELS[1:-1]), rtol=0.005)
+
+
+@pytest.mark.parametrize("terms", [{}, {"age": 67, "deferred": 5, "term": 12, "timing": "advance"}])
+def test_an_index_without_limits_costs_what_the_reference_does(abridged, terms):
+    today, terms = abridged.rates.isel(chain=0, draw=0, year=-1, drop=True), terms | {"interest": 0.03}
+    fixed = comonotonic_annuity(abridged, reference=today, **terms)
+    price = annuity_value(today.expand_dims(year=np.arange(2020, 2050)), **terms).sel(year=2020)
+    assert fixed.quantile(0.99) == pytest.approx(float(price))
+
+
+def test_a_contract_needs_limits_in_order_and_one_whole_table(abridged):
+    table = abridged.rates.mean(("chain", "draw"))
+    for terms, message in [
+        ({"floor": 1.2, "cap": 0.8}, "floor <= cap"),
+        ({"cap": "1.2"}, "floor <= cap"),
+        ({"reference": abridged.rates}, "one table of rates"),
+        ({"reference": table}, "lacks year 2020"),
+        ({"reference": table.isel(year=-1).where(table.age != 70)}, "lacks a rate"),
+    ]:
+        with pytest.raises(mz.InputError, match=message):
+            comonotonic_annuity(abridged, interest=0.03, **terms)
+
+
 def test_life_expectancy_quantiles_match_a_forecast(abridged):
     drawn = life_expectancy(mz.forecast(abridged, horizon=20, seed=1).rate, 65)
     found = life_expectancy_quantiles(abridged, horizon=20, p=[0.1, 0.5, 0.9])
@@ -74,6 +110,13 @@ def test_belgian_men(shared_data):
         print(name, law.quantile(LEVELS).round(3), abs(law.quantile(LEVELS) / simulated_quantiles - 1).max())
     np.testing.assert_allclose(lower.quantile(LEVELS), simulated_quantiles, rtol=0.005)
     assert upper.expected_shortfall(0.99) > lower.expected_shortfall(0.99)
+    contract = {"interest": 0.03, "floor": 0.95, "cap": 1.05}
+    indexed = mz.indexed_annuity_value(rate, **contract).quantile(LEVELS).values
+    print("Indexed, Monte Carlo", indexed.round(3))
+    for bound, tolerance in (("lower", 0.005), ("upper", 0.015)):
+        found = comonotonic_annuity(fit, bound=bound, **contract).quantile(LEVELS)
+        print(bound, found.round(3), abs(found / indexed - 1).max())
+        np.testing.assert_allclose(found, indexed, rtol=tolerance)
     for margins in ("stochastic", "deterministic"):
         dependent, independent = (
             annuity_book(rate, 1000, interest=0.03, lifetimes=lifetimes, margins=margins, seed=1)

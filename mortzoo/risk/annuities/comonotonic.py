@@ -10,12 +10,15 @@ from scipy.special import ndtri, roots_legendre
 from mortzoo._errors import InputError, require_choice
 from mortzoo.distributions.lifetime import Schedule
 from mortzoo.forecast.closure import can_split_open, close, split_open
+from mortzoo.risk.annuities.indexed import Indexing
 from mortzoo.risk.annuities.valuation import Discount, Payments, Survival
 from mortzoo.risk.annuities.values import present_value
 from mortzoo.risk.measures import require_levels
 
 # The standard normal has 1e-15 of its mass beyond this.
 FAR = 8.0
+# A floor or a cap puts a kink in each payment, which many short panels follow better than one long rule.
+_PANELS, _NODES = 200, 4
 
 
 def require_falling(values: np.ndarray, what: str) -> None:
@@ -36,9 +39,10 @@ class ComonotonicLaw:
 
     def _below(self, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Values at quadrature nodes of Z < limit, and weights that sum to 1."""
-        nodes, weights = roots_legendre(64)
-        z = limit - (nodes + 1) / 2 * (FAR + max(limit, 0))
-        weights = weights * np.exp(-(z**2) / 2)
+        nodes, weights = roots_legendre(_NODES)
+        shares = np.add.outer(np.arange(_PANELS), (nodes + 1) / 2).ravel() / _PANELS
+        z = limit - shares * (FAR + max(limit, 0))
+        weights = np.tile(weights, _PANELS) * np.exp(-(z**2) / 2)
         return self._value_at(z), weights / weights.sum()
 
     def mean(self) -> float:
@@ -73,11 +77,14 @@ def comonotonic_law(
     discount: Discount,
     closure: str | None,
     is_open: bool = False,
+    indexing: Indexing | None = None,
+    promised: Survival | None = None,
 ) -> ComonotonicLaw:
     """Approximate the annuity at `age`, given the Gaussian law of the log rates the cohort meets at `ages`.
 
     `ages` are consecutive; those below `age` serve only to fit the closure, which may be None if no payment
-    lies beyond them. With `is_open`, the last is an open group.
+    lies beyond them. With `is_open`, the last is an open group. With `indexing`, the payments follow `promised` over
+    realised survival; the default promise is survival at the mean log rates.
 
     With S_k the sum of the first k rates, the upper bound drives every rate by one normal
     variable, and the lower bound replaces S_k by its expectation given its own first-order expansion.
@@ -96,8 +103,8 @@ def comonotonic_law(
         loading = np.divide(shared, spread, out=np.zeros_like(shared), where=spread > 0)
     level = mean + (variance - loading**2) / 2
 
-    def value_at(z: np.ndarray) -> np.ndarray:
-        rates = np.exp(level[..., None] + loading[..., None] * z)
+    def survival(rates: np.ndarray) -> Survival:
+        """From the rates that stand for each S_k, on (k, age, z)."""
         hazard = np.diff(np.einsum("kj,kjz->kz", within, rates), axis=0, prepend=0)
         width = np.append(np.ones(len(ages) - 1), np.inf)
         if is_open and can_split_open(ages, width, closure):
@@ -106,7 +113,14 @@ def comonotonic_law(
         elif closure and not is_open:
             tail = close(ages, np.ones(len(ages)), rates[-1], closure)[2][len(ages) :]
             hazard = np.concatenate([hazard, tail])
-        alive = Survival(Schedule(age + np.arange(len(hazard)), np.ones(len(hazard)), hazard, hazard))
-        return present_value(alive, payments.dates(discount, alive), discount)
+        return Survival(Schedule(age + np.arange(len(hazard)), np.ones(len(hazard)), hazard, hazard))
+
+    contract = promised or survival(np.broadcast_to(np.exp(mean), within.shape)[..., None])
+
+    def value_at(z: np.ndarray) -> np.ndarray:
+        alive = survival(np.exp(level[..., None] + loading[..., None] * z))
+        if indexing is None:
+            return present_value(alive, payments.dates(discount, alive), discount)
+        return indexing.by_survival(alive, contract, payments, discount).ravel()
 
     return ComonotonicLaw(value_at)

@@ -1,6 +1,8 @@
 """Annuities that share longevity risk with the annuitant, through their amount or their starting age."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -11,6 +13,36 @@ from mortzoo.forecast.life_table import life_expectancy
 from mortzoo.forecast.tables import Tables, age_groups, require_rates, warn_of_missing
 from mortzoo.risk.annuities.valuation import Discount, Interest, Payments, Survival, central_rates
 from mortzoo.risk.annuities.values import present_value
+
+
+@dataclass(frozen=True)
+class Indexing:
+    """The limits on an index, and the year after which it is `frozen`."""
+
+    floor: float
+    cap: float
+    frozen: float = np.inf
+
+    def __post_init__(self) -> None:
+        floor, cap = self.floor, self.cap
+        numbers = all(isinstance(np.asarray(limit)[()], Real) for limit in (floor, cap))
+        if not (numbers and 0 <= floor <= cap and np.isfinite(floor)):
+            raise InputError(f"The index needs 0 <= floor <= cap, not floor={floor!r} and cap={cap!r}.")
+
+    def by_survival(
+        self, alive: Survival, promised: Survival, payments: Payments, discount: Discount
+    ) -> np.ndarray:
+        """The value of an annuity whose index is promised over realised survival."""
+
+        def expected(date: int) -> np.ndarray:
+            fixed = int(min(date, self.frozen))
+            then = alive(fixed)
+            still = np.divide(alive(date), then, out=np.ones_like(then), where=then != 0)
+            # Bounding survival times the index avoids 0/0 when next to nobody is left.
+            most = self.cap * then if np.isfinite(self.cap) else np.inf
+            return np.clip(promised(fixed), self.floor * then, most) * still
+
+        return present_value(expected, payments.dates(discount, alive, promised), discount)
 
 
 def indexed_annuity_value(
@@ -35,30 +67,17 @@ def indexed_annuity_value(
     contract's rates, by default the geometric mean of the draws. See `annuity_value` for the rest.
     """
     require_choice("index", index, ("survival", "life_expectancy"))
-    if not (0 <= floor <= cap and np.isfinite(floor)):
-        raise InputError(f"The index needs 0 <= floor <= cap, not floor={floor!r} and cap={cap!r}.")
     if index_years is not None:
         require_count("index_years", index_years)
+    indexing = Indexing(floor, cap, np.inf if index_years is None else index_years)
     payments, discount = Payments(None, deferred, timing), Discount(interest)
     tables = Tables(rate, age, "cohort", closure, yearly=True)
     rate = require_rates(rate)
-    reference = _contract_rates(reference, rate)
-    frozen = np.inf if index_years is None else index_years
-
-    def by_survival(alive: Survival, promised: Survival) -> np.ndarray:
-        def expected(date: int) -> np.ndarray:
-            fixed = int(min(date, frozen))
-            then = alive(fixed)
-            still = np.divide(alive(date), then, out=np.ones_like(then), where=then != 0)
-            # Bounding survival times the index avoids 0/0 when next to nobody is left.
-            most = cap * then if np.isfinite(cap) else np.inf
-            return np.clip(promised(fixed), floor * then, most) * still
-
-        return present_value(expected, payments.dates(discount, alive, promised), discount)
+    reference = contract_rates(reference, rate)
 
     def by_expectancy(alive: Survival, ratio: np.ndarray) -> np.ndarray:
         cohorts = alive(0).shape[-1]
-        latest = min(frozen, ratio.shape[-1] - cohorts + 1)
+        latest = min(indexing.frozen, ratio.shape[-1] - cohorts + 1)
 
         def expected(date: int) -> np.ndarray:
             year = int(min(date, latest)) - 1
@@ -71,7 +90,9 @@ def indexed_annuity_value(
             reference.broadcast_like(rate).transpose(*rate.dims), age, "cohort", closure, yearly=True
         )
         pairs = zip(tables.schedules(), contract.schedules(), strict=True)
-        blocks = [by_survival(Survival(real), Survival(promised)) for real, promised in pairs]
+        blocks = [
+            indexing.by_survival(Survival(real), Survival(own), payments, discount) for real, own in pairs
+        ]
     else:
         realised = life_expectancy(rate, age, closure=closure)
         ratio = (life_expectancy(reference, age, closure=closure) / realised).transpose(*realised.dims)
@@ -112,7 +133,7 @@ def indexed_start_annuity(
         row = deferred + wait
         return period.evaluate(lambda s: expectation_of_life(s)[min(row, len(s.age) - 1)].copy(), "ex")
 
-    promised = expectancy(_contract_rates(reference, rate), 0)
+    promised = expectancy(contract_rates(reference, rate), 0)
     excess = expectancy(rate, 0) - promised
     delay, waiting = excess * 0, excess > 1e-9
     for wait in range(1, max_delay + 1):
@@ -140,7 +161,7 @@ def _alongside(tables: Tables, figure: xr.DataArray) -> Iterator[tuple[Survival,
         start = stop
 
 
-def _contract_rates(reference: xr.DataArray | None, rate: xr.DataArray) -> xr.DataArray:
+def contract_rates(reference: xr.DataArray | None, rate: xr.DataArray, why: str = "rate has") -> xr.DataArray:
     """The reference on the ages and years of `rate`."""
     if reference is None:
         return central_rates(rate)
@@ -149,7 +170,7 @@ def _contract_rates(reference: xr.DataArray | None, rate: xr.DataArray) -> xr.Da
         if dim not in rate.dims:
             raise InputError(f"reference has a {dim} dimension and rate has none. Select one {dim}.")
         if (absent := rate.get_index(dim).difference(reference.get_index(dim))).size:
-            raise InputError(f"reference lacks {dim} {absent[0]}, which rate has.")
+            raise InputError(f"reference lacks {dim} {absent[0]}, which {why}.")
     width = age_groups(rate)[1]
     own_width = age_groups(reference)[1][reference.get_index("age").get_indexer(rate.get_index("age"))]
     if not np.array_equal(own_width, width):

@@ -14,11 +14,12 @@ from mortzoo._errors import InputError, require_count
 from mortzoo.distributions.lifetime import Schedule
 from mortzoo.forecast.life_table import life_expectancy
 from mortzoo.forecast.start import check_start
-from mortzoo.forecast.tables import Tables, age_groups
+from mortzoo.forecast.tables import Tables, age_groups, last_age, require_rates
 from mortzoo.inference.results.fit import Fit
 from mortzoo.models.core import evaluate, flat_draws, loadings
 from mortzoo.risk.annuities.comonotonic import ComonotonicLaw, comonotonic_law, require_falling
-from mortzoo.risk.annuities.valuation import Discount, Interest, Payments
+from mortzoo.risk.annuities.indexed import Indexing, contract_rates
+from mortzoo.risk.annuities.valuation import Discount, Interest, Payments, Survival
 from mortzoo.risk.measures import require_levels
 
 
@@ -95,6 +96,9 @@ def comonotonic_annuity(
     deferred: int = 0,
     timing: str = "arrears",
     closure: str = "kannisto",
+    floor: float | None = None,
+    cap: float | None = None,
+    reference: xr.DataArray | None = None,
 ) -> ComonotonicLaw:
     """The approximate law of `annuity_value` at `age` in `year`, by default the first after the data.
 
@@ -102,7 +106,12 @@ def comonotonic_annuity(
     approximation and `"upper"` the cautious one. The cohort's log rates are taken as Gaussian with their
     posterior predictive mean and covariance; `parameter_uncertainty=False` holds the parameters at their
     posterior means instead, leaving only the future steps of kappa.
+
+    With a `floor`, a `cap` or a `reference`, it is the law of `indexed_annuity_value` under the survival index.
     """
+    indexing = None
+    if any(given is not None for given in (floor, cap, reference)):
+        indexing = Indexing(0.0 if floor is None else floor, np.inf if cap is None else cap)
     payments, discount = Payments(term, deferred, timing), Discount(interest)
     draws = LeeCarterDraws.from_fit(fit, parameter_uncertainty)
     last = int(draws.table["year"])
@@ -120,7 +129,27 @@ def comonotonic_annuity(
         discount=discount,
         closure=ending,
         is_open=is_open,
+        indexing=indexing,
+        promised=None
+        if reference is None
+        else _promised(reference, draws.table, age, year, closure, payments),
     )
+
+
+def _promised(
+    reference: xr.DataArray, table: xr.DataArray, age: int, year: int, closure: str, payments: Payments
+) -> Survival:
+    """Survival of the cohort aged `age` in `year`, at the contract's rates on the ages of `table`."""
+    reference = require_rates(reference, "reference")
+    for dim in set(reference.dims) - {"age", "year"}:
+        raise InputError(f"The contract needs one table of rates, and reference has a {dim} dimension.")
+    needed = last_age(*age_groups(table)) - age + 1
+    years = year + np.arange(needed if payments.last is None else np.clip(payments.last, 1, needed))
+    rates = contract_rates(reference, table.drop_vars("year").expand_dims(year=years), "the cohort needs")
+    [schedule] = Tables(rates, age, "cohort", closure, span=payments.last, yearly=True).schedules()
+    if np.isnan(schedule.hazard[: payments.last]).any():
+        raise InputError(f"reference lacks a rate for the cohort aged {age} in {year}.")
+    return Survival(schedule)
 
 
 def life_expectancy_quantiles(
