@@ -8,28 +8,42 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from mortzoo._errors import InputError, require_choice, require_count, warn
+from mortzoo._errors import InputError, require_choice, require_count, require_flag, warn
 from mortzoo.data.grid import as_floats, usable
 from mortzoo.inference.results.fit import Fit, central_estimate
 from mortzoo.models.core import period_indices
 
 _LEVEL = 0.05
 _FEWEST = 10
+_FIGURES = ("drift", "sigma", "loglik", "aic", "bic", "ljung_box_p")
+#: A root within this of the unit circle is on it, but for where the search stopped.
+_UNIT_ROOT = 1e-3
 
 
 def select_arima(
-    index: Any, by: str = "aic", *, d: int = 1, max_p: int = 3, max_q: int = 3, lags: int = 10
+    index: Any,
+    by: str = "aic",
+    *,
+    d: int = 1,
+    max_p: int = 3,
+    max_q: int = 3,
+    lags: int = 10,
+    drift: bool = True,
 ) -> pd.DataFrame:
     """ARIMA(p, d, q) models with drift, indexed by (p, d, q), with the choice first.
 
     `index` is a fit with one period index, or with one called `kappa`, or any yearly series. Orders whose
     residuals pass the Ljung-Box test over `lags` lags at 5% come first, each part sorted `by` "aic" or "bic".
-    Criteria do not compare across `d`.
+    Criteria do not compare across `d`. `drift=False` holds the mean of the d-th differences at zero.
+
+    The coefficients are `ar1`, `ma1` and so on. They and the drift have standard errors, as in `ar1_se`, from the
+    curvature of the likelihood. Those are missing where the estimate is no proper peak, or has a unit root.
     """
     require_choice("criterion", by, ("aic", "bic"))
     for name, count, most in (("d", d, 2), ("max_p", max_p, 8), ("max_q", max_q, 8)):
         require_count(name, count, 0, most)
     require_count("lags", lags)
+    require_flag("drift", drift)
     changes = np.diff(_series(index), d)
     known = changes[~np.isnan(changes)]
     if known.size < _FEWEST or np.ptp(known) <= 1e-12 * np.abs(known).max():
@@ -40,9 +54,12 @@ def select_arima(
     # Ljung-Box has lags − p − q degrees of freedom, so it cannot judge a larger model.
     orders = [(p, d, q) for p, q in product(range(max_p + 1), range(max_q + 1)) if p + q < lags]
     with threadpool_limits(1):  # on matrices this small, threads only wait for each other
-        rows = {order: row for order in orders if (row := _fitted(changes, order, lags))}
+        rows = {order: row for order in orders if (row := _fitted(changes, order, lags, drift))}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["p", "d", "q"])
     table["passes"] = table.ljung_box_p >= _LEVEL
+    most = np.max(orders, axis=0)
+    names = [f"{name}{end}" for name in _coefficients(most[0], most[2]) for end in ("", "_se")]
+    table = table.reindex(columns=[*_FIGURES, "passes", "drift_se", *names])
     if not table.passes.any():
         warn(
             "Every order leaves autocorrelated residuals. Try a larger d, max_p or max_q, or a later first year."
@@ -64,24 +81,47 @@ def _series(index: Any) -> np.ndarray:
     return values
 
 
-def _fitted(changes: np.ndarray, order: tuple[int, int, int], lags: int) -> dict[str, float] | None:
+def _coefficients(p: int, q: int) -> list[str]:
+    return [f"{kind}{lag + 1}" for kind, count in (("ar", p), ("ma", q)) for lag in range(count)]
+
+
+def _standard_errors(result: Any) -> np.ndarray:
+    """From the observed information, which says nothing about an estimate on the edge of its range."""
+    missing = np.full(len(result.params), np.nan)
+    if (np.abs([*result.arroots, *result.maroots]) < 1 + _UNIT_ROOT).any():
+        return missing
+    information = -result.nobs * result.model.hessian(result.params, transformed=True)
+    if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] <= 0:
+        return missing
+    return np.sqrt(np.linalg.inv(information).diagonal())
+
+
+def _fitted(
+    changes: np.ndarray, order: tuple[int, int, int], lags: int, drift: bool
+) -> dict[str, float] | None:
     """One order's figures, unless its search fails."""
     from statsmodels.stats.diagnostic import acorr_ljungbox
     from statsmodels.tsa.arima.model import ARIMA
 
     (p, _, q), known = order, ~np.isnan(changes)
     # The search depends on the units, which a constraint on beta sets at will.
-    centre, scale = np.nanmean(changes), np.nanstd(changes)
+    centre = np.nanmean(changes) if drift else 0.0
+    scale = np.sqrt(np.nanmean((changes - centre) ** 2))
     with warnings.catch_warnings(action="ignore"):
         try:
-            model = ARIMA((changes - centre) / scale, order=(p, 0, q), trend="c")
+            model = ARIMA((changes - centre) / scale, order=(p, 0, q), trend="c" if drift else "n")
             result = model.fit(method_kwargs={"maxiter": 300}, cov_type="none")
+            errors = _standard_errors(result)
         except np.linalg.LinAlgError:
             return None
     residuals = result.standardized_forecasts_error[0, known]
-    loglik, count = result.llf - known.sum() * np.log(scale), p + q + 2
+    loglik, count = result.llf - known.sum() * np.log(scale), len(result.params)
+    names, own = _coefficients(p, q), slice(int(drift), -1)
     return {
-        "drift": centre + scale * result.params[0],
+        **dict(zip(names, result.params[own], strict=True)),
+        **{f"{name}_se": error for name, error in zip(names, errors[own], strict=True)},
+        "drift": centre + scale * result.params[0] if drift else 0.0,
+        "drift_se": scale * errors[0] if drift else 0.0,
         "sigma": scale * np.sqrt(result.params[-1]),
         "loglik": loglik,
         "aic": 2 * count - 2 * loglik,

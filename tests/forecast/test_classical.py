@@ -68,6 +68,32 @@ def test_ljung_box_rejects_a_random_walk_for_correlated_steps():
         select_arima(steps[:6])
 
 
+def test_arima_errors_are_those_of_large_samples():
+    count = 1500
+    steps = signal.lfilter([1, 0.4], [1, -0.6], np.random.default_rng(0).normal(0, 30, count)) - 200
+    table = select_arima(steps.cumsum(), max_p=1, max_q=1)
+    row, walk = table.loc[1, 1, 1], table.loc[0, 1, 0]
+    ar, ma = row.ar1, row.ma1
+    assert (ar, ma) == pytest.approx((0.6, 0.4), abs=0.08)
+    # Box and Jenkins give these for ARMA(1, 1).
+    errors = (1 + ar * ma) / (ar + ma) * np.sqrt((1 - np.array([ar, ma]) ** 2) / count)
+    assert (row.ar1_se, row.ma1_se) == pytest.approx(errors, rel=0.05)
+    assert row.drift_se == pytest.approx(row.sigma * (1 + ma) / (1 - ar) / count**0.5, rel=0.01)
+    assert walk.drift_se == pytest.approx(stats.sem(steps[1:], ddof=0), rel=1e-3)
+    assert walk[["ar1", "ar1_se", "ma1", "ma1_se"]].isna().all()
+
+
+def test_an_arima_may_have_no_drift_and_a_unit_root_has_no_error():
+    noise = np.random.default_rng(0).normal(size=200)
+    table = select_arima((noise + 0.1).cumsum(), max_p=0, max_q=0, drift=False)
+    law = stats.norm(0, np.sqrt(np.mean((noise[1:] + 0.1) ** 2)))
+    assert table.aic.item() == pytest.approx(2 - 2 * law.logpdf(noise[1:] + 0.1).sum())
+    assert table.drift.item() == 0
+    row = select_arima(noise, max_p=0, max_q=1).loc[0, 1, 1]  # differenced once too often
+    assert row.ma1 == pytest.approx(-1, abs=0.01)
+    assert row[["ma1_se", "drift_se"]].isna().all()
+
+
 def test_the_first_year_leaves_out_an_older_trend():
     data = mz.simulate(ages=range(60, 80), years=range(1960, 2000))
     rate = np.exp(data.alpha - 0.15 * data.beta * np.maximum(data.year - 1975, 0))
