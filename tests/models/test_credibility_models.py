@@ -76,6 +76,35 @@ def test_the_relational_model_recovers_a_curve():
     assert abs(np.log(result.rates.mean(("chain", "draw")) / truth)).max() < 0.05
 
 
+@pytest.mark.parametrize("likelihood", ["binomial", "normal"])
+def test_the_relation_is_between_central_rates_under_any_likelihood(likelihood):
+    data = book(range(84, 90), rates=3 * TABLE)
+    data["exposure"] = 300 - data.deaths / 2
+    graph = mz.Relational(knots=2, likelihood=likelihood).build(data, TABLE)
+    point = {"level": 0.9, "age_slope": 0.01, "reference_slope": 0.8, "noise": 0.2}
+    z = np.log(TABLE.sel(age=data.age, year=data.year).values)
+    middle = (z.min() + z.max()) / 2
+    rate = np.exp(middle + 0.9 + 0.01 * (data.age.values[:, None] - 86.5) + 0.8 * (z - middle))
+    laws = {
+        "binomial": stats.binom.logpmf(data.deaths, 300, -np.expm1(-rate)),
+        "normal": stats.lognorm.logpdf(data.deaths, 0.2, scale=rate * data.exposure),
+    }
+    draws = {name: np.array([value]) for name, value in point.items()}
+    np.testing.assert_allclose(evaluate(graph, graph["rate"], draws)[0], rate)
+    found = evaluate(graph, pm.logp(graph["deaths"], data.deaths.values.ravel()), draws)[0]
+    np.testing.assert_allclose(found, laws[likelihood].ravel())
+
+
+@pytest.mark.reproduce
+@pytest.mark.parametrize("likelihood", ["binomial", "normal"])
+def test_the_relational_model_recovers_a_curve_under_other_likelihoods(likelihood):
+    truth = TABLE * np.exp(0.4 + 0.25 * np.sin(TABLE.age / 6))
+    data = book(range(50, 90, 2), lives=1e5, rates=truth)
+    result = fit(mz.Relational(likelihood=likelihood), data, "nuts")
+    assert result.diagnostics.converged
+    assert abs(np.log(result.rates.mean(("chain", "draw")) / truth)).max() < 0.05
+
+
 def test_a_prior_on_nu_matches_quadrature(fits):
     deaths, expected = (total[:, None] for total in totals(YOUNGER))
     nu = np.exp(np.linspace(-3, 7, 400))

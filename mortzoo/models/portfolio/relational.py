@@ -1,14 +1,14 @@
 """The semi-parametric relational model (Denuit 2009), with Bayesian penalised splines."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import require_count
 from mortzoo.distributions.prior import Prior
-from mortzoo.models.core import declare
+from mortzoo.models.core import Model, declare
 from mortzoo.models.portfolio.interpolation import spline_terms
 from mortzoo.models.portfolio.relative import Baseline, RelativeModel
 
@@ -20,6 +20,10 @@ class Relational(RelativeModel):
     Each is a line plus a natural cubic spline through `knots` points, whose second differences are
     shrunk to zero. With 2 knots both are lines. The priors centre on m = reference.
     """
+
+    likelihoods: ClassVar = {
+        name: Model.likelihoods[name] for name in ("poisson", "negbin", "binomial", "normal")
+    }
 
     knots: int = 8
 

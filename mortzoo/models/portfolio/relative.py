@@ -74,8 +74,15 @@ class RelativeModel(Model):
             pm.Deterministic("rate", pt.exp(log_ratio) * rates.values, dims=self.dims)
             if "theta" not in graph.named_vars:
                 pm.Deterministic("theta", (pt.exp(log_ratio) * _shares(grid, rates)).sum(axis=-1), dims="age")
-            self.observe(log_ratio + np.log(rates.fillna(1).values), grid)
+            self.observe(self._predictor(log_ratio + np.log(rates.fillna(1).values)), grid)
         return graph
+
+    def _predictor(self, log_rate: TensorVariable) -> TensorVariable:
+        """A binomial takes the logit of q = 1 − exp(−m), so that the relation stays one between central rates."""
+        if self.likelihoods[self.likelihood].trials_a_death is None:
+            return log_rate
+        rate = pt.exp(log_rate)
+        return rate + pt.log(-pt.expm1(-rate))
 
     def project(
         self,
