@@ -5,6 +5,7 @@ from scipy import stats
 
 import mortzoo as mz
 from mortzoo.ppc.backtest.scoring import crps, life_expectancy_scores
+from mortzoo.ppc.backtest.widths import relative_width
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortzoo.ConvergenceWarning")
 
@@ -27,6 +28,36 @@ def test_crps_is_the_normal_closed_form():
     exact = outcome * (2 * stats.norm.cdf(outcome) - 1) + 2 * stats.norm.pdf(outcome) - np.pi**-0.5
     draws = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
     np.testing.assert_allclose(crps(draws, outcome), exact, atol=2e-4)
+
+
+def test_relative_width_is_the_mean_ratio_of_lognormal_intervals():
+    z = xr.DataArray(stats.norm.ppf((np.arange(4000) + 0.5) / 4000), dims="draw")
+    sd = xr.DataArray([[0.1, 0.2, 0.6], [0.1, 0.1, 0.1]], {"age": [65, 90], "year": [2020, 2021, 2022]})
+    own, baseline = np.exp(sd * z), np.exp(0.2 * z).broadcast_like(sd)
+    for level in (0.95, 0.5):
+        reach = stats.norm.ppf(0.5 + level / 2)
+        exact = (np.sinh(reach * sd) / np.sinh(reach * 0.2) - 1).mean("year")
+        np.testing.assert_allclose(relative_width(own, baseline, level=level), exact, atol=2e-3)
+    for other, message in [
+        (baseline.sel(year=[2020]), "same values of year"),
+        (baseline.isel(age=0), "same values of age"),
+        (0 * baseline, "no width"),
+        (baseline.isel(draw=slice(5)), "at least 40 draws"),
+        (sd, "with draws"),
+    ]:
+        with pytest.raises(mz.InputError, match=message):
+            relative_width(own, other)
+
+
+def test_widths_are_measured_against_a_baseline(result):
+    width = result.scores.upper_95 - result.scores.lower_95
+    increase = width.sel(model="negbin") / width.sel(model="poisson") - 1
+    table = result.summary("age", baseline="poisson").relative_width.unstack()
+    np.testing.assert_allclose(table.negbin, increase.mean(["population", "origin", "horizon"]))
+    assert (table.poisson == 0).all()
+    assert table.negbin.mean() > 0
+    with pytest.raises(mz.InputError, match="Unknown baseline"):
+        result.summary(baseline="naive")
 
 
 def test_life_expectancy_is_scored_at_each_age_under_a_constant_force():

@@ -17,6 +17,7 @@ from mortzoo.forecast.start import check_start
 from mortzoo.inference.results.fit import Fit
 from mortzoo.ppc.backtest.plan import Entry, years_with_data
 from mortzoo.ppc.backtest.scoring import Predictive
+from mortzoo.ppc.backtest.widths import mean_increase
 from mortzoo.ppc.comparison.ranking import stacking_weights
 from mortzoo.ppc.studies.study import fit_file, kept_fit
 
@@ -37,7 +38,7 @@ class Backtest:
     _folder: Path | None
     _full_fits: dict[int, Fit] = field(default_factory=dict)
 
-    def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
+    def summary(self, by: str | Sequence[str] = (), *, baseline: str | None = None) -> pd.DataFrame:
         """Mean scores and stacking weights, best first, overall or `by` horizon, population, origin or age.
 
         Higher is better for `log_score`, and lower for `crps`. `coverage` is that of the 95% intervals, and
@@ -45,12 +46,15 @@ class Backtest:
         `e_mae` its mean size. `e_coverage` is the coverage of its 95% intervals, and `e_width` their width as a share
         of it. Life expectancy is at the youngest age, or with `by="age"` at each age.
         Models are compared on the `cells` that all of them forecast, leaving aside any that forecast none.
+        Naming a `baseline` model adds `relative_width`, the mean share by which a 95% interval is wider than its.
         """
+        if baseline is not None:
+            require_choice("baseline", baseline, self.scores.model.values.tolist())
         dims = require_axes(by)
         tables = []
         for labels in product(*(self.scores[dim].values.tolist() for dim in dims)):
             place = dict(zip(dims, labels, strict=True))
-            if (table := _summary(self.scores.sel(place))) is not None:
+            if (table := _summary(self.scores.sel(place), baseline)) is not None:
                 tables.append(table.assign(**place))
         return pd.concat(tables).set_index([*dims, "model"])
 
@@ -148,7 +152,7 @@ def at_youngest_age(score: xr.DataArray) -> xr.DataArray:
     return score.isel(age=score.notnull().argmax("age")).drop_vars("age")
 
 
-def _summary(scores: xr.Dataset) -> pd.DataFrame | None:
+def _summary(scores: xr.Dataset, baseline: str | None) -> pd.DataFrame | None:
     def rows(name: str) -> np.ndarray:
         return scores[name].values.reshape(scores.sizes["model"], -1)
 
@@ -176,6 +180,9 @@ def _summary(scores: xr.Dataset) -> pd.DataFrame | None:
     table["cells"] = present * common.sum()
     table["coverage_80"] = pd.DataFrame(rows("covered_80")[:, common]).mean(axis=1)
     table["e_coverage"], table["e_width"] = lives("e_covered").mean(axis=1), lives("e_width").mean(axis=1)
+    if baseline is not None:
+        widths = (rows("upper_95") - rows("lower_95"))[:, common]
+        table["relative_width"] = mean_increase(widths, widths[scores.indexes["model"].get_loc(baseline)])
     return table.sort_values("log_score", ascending=False, kind="stable")
 
 
