@@ -9,6 +9,7 @@ from mortzoo.forecast.variance import variance_split
 from mortzoo.inference.compiler.density import Density
 from mortzoo.models.components.bilinear_estimate import poisson_lee_carter
 from mortzoo.models.core.evaluation import evaluate
+from mortzoo.risk.experience.rest import rest_rates
 from tests.portfolios import QUICK, TRUE_FACTOR, population, portfolio_of
 from tests.support import assert_same_posterior
 
@@ -32,6 +33,33 @@ def joint():
 @pytest.fixture(scope="module")
 def two_step():
     return mz.fit(mz.TwoStep(), PART, reference=WHOLE, seed=1)
+
+
+@pytest.mark.parametrize("name", ["joint", "two_step"])
+def test_the_rest_has_its_own_deaths_and_the_portfolios_future(name, request):
+    fit, scenario = request.getfixturevalue(name), {"paths": 200, "seed": 4}
+    fitted = rest_rates(fit)
+    rest = WHOLE[["deaths", "exposure"]] - PART.reindex(year=WHOLE.year, fill_value=0)
+    expected = (fitted * rest.exposure).mean(("chain", "draw"))
+    assert abs((rest.deaths - expected) / expected**0.5).max() < 4
+    np.testing.assert_allclose(expected[:, -4:].sum("year"), rest.deaths[:, -4:].sum("year"), rtol=2e-3)
+    whole = rest_rates(fit, 5, **scenario)
+    own = mz.forecast(fit, 5, **scenario).rate
+    assert whole.year.values.tolist() == list(range(2000, 2019))
+    # Each draw keeps the ratio that the two groups have in the fitted years.
+    ratio = (fit.rates / fitted).sel(year=2013).values.reshape(-1, 6)
+    ratio = ratio[np.arange(200) * len(ratio) // 200].reshape(*own.shape[:3], 1)
+    np.testing.assert_allclose(own / whole, np.broadcast_to(ratio, own.shape))
+
+
+def test_the_rest_needs_a_portfolio_inside_a_population(two_step, small_fit):
+    with pytest.raises(mz.InputError, match="JointPortfolio or TwoStep"):
+        rest_rates(small_fit)
+    with pytest.raises(mz.InputError, match="give a horizon"):
+        rest_rates(two_step, paths=10)
+    for part, message in ((30 * PART, "exceed"), (WHOLE.sel(year=PART.year), "no rest")):
+        with pytest.raises(mz.InputError, match=message):
+            rest_rates(mz.fit(mz.TwoStep(), part, reference=WHOLE))
 
 
 def test_density_is_the_papers(joint):
