@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from mortzoo._errors import InputError
+from mortzoo.distributions.cumulants import compose, gamma_cumulants, mixture
 from mortzoo.distributions.gamma_process import SMALLEST_FACTOR, coupling, step_moments
 from mortzoo.kernels.count_chain import CountCovariance, CountDraws, CountMessages
 
@@ -18,6 +19,7 @@ TOLERANCE = 1e-12
 MAX_PAIRS, MAX_STATES = 500_000_000, 5_000_000
 # How far the approximate log probability falls from its peak to the ends of a proposed range.
 _DROP = 35.0
+_VALUES_AT_ONCE = 2_000_000
 
 
 class TooLarge(InputError):
@@ -88,8 +90,8 @@ class ArgPosterior:
         self._chain = node, start, self._width
         self._message, log_total = CountMessages().run(*self._chain)
         earlier = CountMessages().run(*(values[::-1] for values in self._chain))[0][::-1]
-        inside = counts <= self.high[:, None]
-        self._probability = special.softmax(np.where(inside, earlier + node + self._message, -np.inf), axis=1)
+        inside, self._so_far = counts <= self.high[:, None], earlier + node
+        self._probability = special.softmax(np.where(inside, self._so_far + self._message, -np.inf), axis=1)
         #: log E[Π θ^deaths · exp(−θ·expected)] under the prior.
         self.log_evidence = float(constant + log_total)
 
@@ -112,6 +114,38 @@ class ArgPosterior:
         sums = (counts[:-1, :-1] + counts[1:, 1:]) + (counts[:-1, 1:] + counts[1:, :-1])
         return sums / np.outer(self._rate, self._rate) + np.diag(self.mean / self._rate)
 
+    def _onward(self, link: int) -> np.ndarray:
+        """The log weight of each state of a link, with all that follows it."""
+        return (self._chain[0][link] + self._message[link])[: self._width[link]]
+
+    def density(self, place: int, theta: np.ndarray) -> np.ndarray:
+        """Of one factor: a mixture of gammas over the counts on its two sides (Li and Lu's equation 4.3)."""
+        start, rate = self._chain[1][place], self._rate[place]
+        left, right = self._so_far[place, : self._width[place]], self._onward(place + 1)
+        total = special.logsumexp(left + self._message[place, : left.size])
+        total += special.logsumexp(right + special.gammaln(start + np.arange(right.size)))
+        # Each gamma's own Γ cancels the one that ties the two counts, which leaves a power series in each.
+        logs = special.xlogy(start - 1, rate * theta) - rate * theta - total
+        for weights in (left, right):
+            for rows in _chunks(theta.size, weights.size):
+                powers = special.xlogy(np.arange(weights.size), rate * theta[rows, None])
+                logs[rows] += special.logsumexp(weights + powers, axis=1)
+        return rate * np.exp(logs)
+
+    def cumulants(self, given: np.ndarray) -> np.ndarray:
+        """The first four of a total whose own, given the factors, are `given` @ theta."""
+        # Given the counts the factors are independent gammas, so each unit of shape adds the same cumulants.
+        a_unit = np.pad(compose(gamma_cumulants(1 / self._rate, 1 / self._rate), given), [(0, 0), (1, 0)])
+        start, ahead = self._chain[1], np.zeros((4, 1))
+        for link in reversed(range(len(start))):
+            onward, states = self._onward(link + 1), np.arange(self._width[link])
+            rising = special.gammaln(start[link] + np.arange(states.size + onward.size))
+            pairs = np.lib.stride_tricks.sliding_window_view(rising, onward.size)[: states.size]
+            steps = (special.softmax(pairs[rows] + onward, axis=1) for rows in _chunks(*pairs.shape))
+            ahead = np.hstack([mixture(ahead, step) for step in steps])
+            ahead += np.outer(a_unit[:, link] + a_unit[:, link + 1], states)
+        return ahead[:, 0] + a_unit[:, 1:] @ start
+
     def draw(self, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Independent draws of the factors and of the counts between them, draws first."""
         [states] = CountDraws().run(*self._chain, self._message, rng.random((len(self._rate), size)))
@@ -121,6 +155,11 @@ class ArgPosterior:
         rng.standard_gamma(theta, out=theta)
         theta /= self._rate[:, None]
         return np.maximum(theta, SMALLEST_FACTOR, out=theta).T, states[1:-1].T
+
+
+def _chunks(rows: int, columns: int) -> list[slice]:
+    step = 1 + _VALUES_AT_ONCE // columns
+    return [slice(first, first + step) for first in range(0, rows, step)]
 
 
 def _gamma_filter(nu: float, correlation: np.ndarray, deaths: np.ndarray, expected: np.ndarray) -> np.ndarray:

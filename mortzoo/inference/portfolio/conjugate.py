@@ -1,15 +1,33 @@
 """method="exact" for `PoissonGamma`: theta | data ~ Gamma(nu + deaths, nu + expected deaths)."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
+from mortzoo.distributions.cumulants import compose, gamma_cumulants
 from mortzoo.distributions.gamma_process import SMALLEST_FACTOR
 from mortzoo.inference.method import Estimate, Job, serves
 from mortzoo.inference.portfolio import closed_form
 from mortzoo.kernels.gamma_ratio import log_gamma_ratio
 from mortzoo.models.portfolio.factors import nu_from_dispersion
 from mortzoo.models.portfolio.poisson_gamma import PoissonGamma
+
+
+@dataclass(frozen=True)
+class GammaPosterior:
+    """Independent gamma factors, with the `density` and `cumulants` of an `ArgPosterior`."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+    def density(self, place: int, theta: np.ndarray) -> np.ndarray:
+        scale = self.variance[place] / self.mean[place]
+        return stats.gamma.pdf(theta, self.mean[place] / scale, scale=scale)
+
+    def cumulants(self, given: np.ndarray) -> np.ndarray:
+        return compose(gamma_cumulants(self.mean, self.variance / self.mean), given).sum(axis=1)
 
 
 def pooled(model: PoissonGamma, book: closed_form.Experience) -> tuple[np.ndarray, np.ndarray]:

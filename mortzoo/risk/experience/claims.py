@@ -1,21 +1,30 @@
 """A year's deaths and claim amounts in a portfolio that was fitted against a reference (Li and Lu 2018)."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from mortzoo._errors import InputError, require_choice, require_count
+from mortzoo._errors import InputError, require_choice, require_count, warn
 from mortzoo.forecast.projection import MAX_HORIZON
 from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.models.portfolio.factors import FactorModel
 from mortzoo.models.portfolio.reference import future_table, mean_of_draws, rates_at
 from mortzoo.models.portfolio.relative import RelativeModel
+from mortzoo.risk.experience.claim_cumulants import Book, claim_cumulants, death_cumulants
 from mortzoo.risk.experience.credibility import generator, portfolio_factors, whole_ages
-from mortzoo.risk.measures import SampledLaw, equal_batches
+from mortzoo.risk.experience.pearson import pearson_quantile
+from mortzoo.risk.measures import SampledLaw, equal_batches, require_levels
 
 _MAX_SCENARIOS = 10_000_000
+#: A matched quantile is warned of if it lies this many sds from the simulated one, beyond that one's own error.
+_FAR_OFF = 0.25
+#: The fewest scenarios beyond a quantile with which it can judge the matched one.
+_FEWEST_BEYOND = 50
 
 
 class Claims(SampledLaw):
@@ -24,10 +33,40 @@ class Claims(SampledLaw):
     `variance_split` adds up to `var()`. `by_age` holds the `mean` and `var` of each age's claims.
     """
 
-    def __init__(self, totals: np.ndarray, split: pd.Series, by_age: xr.Dataset) -> None:
+    def __init__(
+        self, totals: np.ndarray, split: pd.Series, by_age: xr.Dataset, cumulants: Callable[[], np.ndarray]
+    ) -> None:
         mean = float(by_age["mean"].sum())
         super().__init__(totals.ravel(), np.ones(totals.size), mean, split.sum(), equal_batches(totals.T))
-        self.variance_split, self.by_age = split, by_age
+        self.variance_split, self.by_age, self._cumulants = split, by_age, cumulants
+
+    @cached_property
+    def _shape(self) -> np.ndarray:
+        if not self.var() > 0:
+            raise InputError("Every amount is zero, so the claims have no skewness or kurtosis.")
+        return self._cumulants()[2:] / self.var() ** np.array([1.5, 2])
+
+    def skewness(self) -> float:
+        """The third central moment over sd³."""
+        return float(self._shape[0])
+
+    def kurtosis(self) -> float:
+        """The fourth central moment over sd⁴, less the normal law's 3."""
+        return float(self._shape[1])
+
+    def matched_quantile(self, p: ArrayLike) -> Any:
+        """Value at risk under the Pearson curve with the same four moments. It warns if simulation disagrees."""
+        levels, sd = require_levels(p, 1e-12), self.var() ** 0.5
+        matched = np.maximum(self.mean() + sd * pearson_quantile(levels, *self._shape), 0)
+        judged = np.minimum(levels, 1 - levels) * self._values.size >= _FEWEST_BEYOND
+        for level, value in zip(levels[judged], matched[judged], strict=True):
+            if abs(value - self.quantile(level)) > _FAR_OFF * sd + 4 * self.standard_error(level):
+                warn(
+                    f"Four moments describe these claims poorly, as happens when few are expected: at p={level:g} "
+                    f"they give {value:.4g}, and simulation gives {self.quantile(level):.4g}. Use `quantile`."
+                )
+                break
+        return matched[()]
 
 
 def predict_claims(
@@ -45,11 +84,13 @@ def predict_claims(
 
     `exposure` (by default the last year's), and the mean `amount` and `amount_sd` of a claim, are each one
     number, one for each age, or labelled by age. A labelled exposure may reach ages that were not fitted.
-    With benchmark="fixed", a reference that has draws is held at its mean. The mean and variance follow by
-    formula from the posterior's moments; quantiles come from `scenarios` simulated years.
+    With benchmark="fixed", a reference that has draws is held at its mean. The first four moments follow by
+    formula from the posterior's; `quantile` comes from `scenarios` simulated years.
     """
     names = "AutoregressiveGamma, PoissonGamma, AgeShift or Relational"
     model = require_fit(fit, "predict_claims", RelativeModel, names)
+    if model.likelihood == "normal":
+        raise InputError("Claims need whole deaths, which likelihood='normal' does not give. Fit another.")
     require_choice("benchmark", benchmark, ("stochastic", "fixed"))
     require_count("scenarios", scenarios, most=_MAX_SCENARIOS)
     last, posterior = int(fit.data.year[-1]), fit.posterior
@@ -68,14 +109,14 @@ def predict_claims(
     exposed, rng = lives > 0, generator(fit, seed)
     table = future_table(fit.reference, fit.data, np.array([year]), posterior, rng)
     table = mean_of_draws(table) if benchmark == "fixed" else table
-    rates, mean, parameter, trend = _rate_moments(fit, table, ages[exposed], rng)
+    rates, fixed, mean, parameter, trend = _rate_moments(fit, table, ages[exposed], rng)
     lives, size, spread = lives[exposed], size[exposed], spread[exposed]
 
     deaths, sums = lives * mean, np.outer(lives * size, lives * size)
-    dispersion = [
-        posterior[name].values.reshape(-1, 1) for name in model.likelihoods[model.likelihood].priors
-    ]
-    extra = sum((phi * (lives * rates) ** 2).mean(axis=0) for phi in dispersion)
+    likelihood = model.likelihoods[model.likelihood]
+    dispersion = [posterior[name].values.reshape(-1, 1) for name in likelihood.priors]
+    given_rates = death_cumulants(fit, rates, lives).mean(axis=1)
+    extra = given_rates[1] - given_rates[0]
     parts = {
         "deaths": np.diag(size**2 * (deaths + extra)),
         "amounts": np.diag(spread**2 * deaths),
@@ -88,15 +129,19 @@ def predict_claims(
 
     totals = []
     for _ in range(-(-scenarios // len(rates))):
-        counts = model.likelihoods[model.likelihood].simulate(rng, rates, lives, *dispersion)
+        counts = likelihood.simulate(rng, rates, lives, *dispersion)
         totals.append(_total_amounts(counts, size, spread, rng))
-    return Claims(np.array(totals), split, by_age.reindex(age=ages, fill_value=0.0))
+    book = Book(
+        ages[exposed], lives, size, spread, rates_at(mean_of_draws(table), ages[exposed]).values[:, 0]
+    )
+    cumulants = partial(claim_cumulants, fit, book, rates, fixed)
+    return Claims(np.array(totals), split, by_age.reindex(age=ages, fill_value=0.0), cumulants)
 
 
 def _rate_moments(
     fit: Fit, table: xr.DataArray, ages: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """Draws of the rates, their mean, and their covariance from the parameters and from the benchmark."""
+    """Draws of the rates, also at the mean benchmark; their mean; their covariance from parameters and benchmark."""
     model = fit.model
     assert isinstance(model, RelativeModel)
 
@@ -110,13 +155,13 @@ def _rate_moments(
         centre = base.mean(axis=0)
         # The benchmark's part is all that is added by letting it vary, the product with theta's included.
         trend = covariance(base) * (np.outer(theta, theta) + theta_cov)
-        rates = factors.theta.values.reshape(-1, ages.size) * base
-        return rates, theta * centre, np.outer(centre, centre) * theta_cov, trend
+        drawn = factors.theta.values.reshape(-1, ages.size)
+        return drawn * base, drawn * centre, theta * centre, np.outer(centre, centre) * theta_cov, trend
     rates, fixed = (
         model.rates_beside(own, ages, fit.posterior, fit.data, fit.reference).reshape(-1, ages.size)
         for own in (table, mean_of_draws(table))
     )
-    return rates, rates.mean(axis=0), covariance(fixed), covariance(rates) - covariance(fixed)
+    return rates, fixed, rates.mean(axis=0), covariance(fixed), covariance(rates) - covariance(fixed)
 
 
 def _total_amounts(

@@ -9,7 +9,7 @@ from mortzoo.data.limits import OLDEST_AGE
 from mortzoo.distributions.gamma_process import step_moments
 from mortzoo.inference.portfolio import closed_form
 from mortzoo.inference.portfolio.arg_filter import ArgPosterior
-from mortzoo.inference.portfolio.conjugate import log_evidence, pooled
+from mortzoo.inference.portfolio.conjugate import GammaPosterior, log_evidence, pooled
 from mortzoo.inference.results.fit import Fit, require_fit
 from mortzoo.models.portfolio.autoregressive_gamma import AutoregressiveGamma
 from mortzoo.models.portfolio.factors import FactorModel, nu_from_dispersion
@@ -31,11 +31,14 @@ def whole_ages(ages: ArrayLike) -> np.ndarray:
     return values.astype("int64")
 
 
-def portfolio_factors(fit: Fit, ages: ArrayLike | None = None, *, seed: int | None = None) -> xr.Dataset:
+def portfolio_factors(
+    fit: Fit, ages: ArrayLike | None = None, *, density_at: ArrayLike | None = None, seed: int | None = None
+) -> xr.Dataset:
     """Draws of `theta` at any ages, with `theta_mean`, `theta_var` and `theta_cov`.
 
     The ages may lie below, between or above those that were fitted. The moments are in closed form for a
-    fit by method="exact", and otherwise those of the draws.
+    fit by method="exact", and otherwise those of the draws. For an exact fit, `density_at` adds `theta_density`,
+    the posterior density of each age's factor at those values.
     """
     model = require_fit(fit, "portfolio_factors", FactorModel, "AutoregressiveGamma or PoissonGamma")
     chosen, posterior = whole_ages(fit.data.age if ages is None else ages), fit.posterior
@@ -49,7 +52,37 @@ def portfolio_factors(fit: Fit, ages: ArrayLike | None = None, *, seed: int | No
     factors = closed_form.factor_moments(
         chosen, mean, covariance.diagonal().copy(), covariance, theta=(("chain", "draw", "age"), theta)
     )
+    if density_at is not None:
+        factors["theta_density"] = _density(fit, chosen, density_at)
     return factors.assign_coords(chain=posterior.chain, draw=posterior.draw)
+
+
+def _density(fit: Fit, ages: np.ndarray, given: ArrayLike) -> xr.DataArray:
+    if fit.method != "exact":
+        raise InputError(
+            f"The density of theta needs a fit by method='exact', and this one used {fit.method!r}."
+        )
+    values = np.atleast_1d(_numbers("density_at", given))
+    if values.ndim > 1 or not values.size or (values < 0).any():
+        raise InputError("density_at must be one or more values of theta, none of them negative.")
+    law, places = exact_law(fit, ages)
+    return xr.DataArray([law.density(place, values) for place in places], [("age", ages), ("value", values)])
+
+
+def exact_law(fit: Fit, ages: np.ndarray) -> tuple[ArgPosterior | GammaPosterior, np.ndarray]:
+    """The posterior of an exact fit over these ages too, and the place of each age's factor in it."""
+    if isinstance(fit.model, PoissonGamma):
+        mean, covariance = _conjugate_moments(fit, ages)
+        return GammaPosterior(mean, covariance.diagonal()), np.arange(ages.size) * bool(fit.model.by_age)
+    known = np.union1d(fit.data.age.values, ages)
+    return _chain_over(fit, known), np.searchsorted(known, ages)
+
+
+def _chain_over(fit: Fit, ages: np.ndarray) -> ArgPosterior:
+    """Ages that were not fitted join the chain without exposure."""
+    book, sums = closed_form.experience(fit.model, fit.data, fit.reference), np.zeros((2, ages.size))
+    sums[:, np.isin(ages, book.ages)] = book.deaths, book.expected
+    return ArgPosterior(fit.settings["nu"], fit.settings["rho"], ages, *sums)
 
 
 def _conjugate_moments(fit: Fit, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,12 +104,8 @@ def _chain_moments(fit: Fit, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mean, covariance = fit.moments.theta_mean.values, fit.moments.theta_cov.values
     anchors = np.clip(ages, known[0], known[-1])
     if not np.isin(anchors, known).all():
-        # Inside a gap there is no short formula, so those ages join the chain without exposure.
-        book = closed_form.experience(fit.model, fit.data, fit.reference)
-        known = np.union1d(known, anchors)
-        sums = np.zeros((2, known.size))
-        sums[:, np.isin(known, book.ages)] = book.deaths, book.expected
-        law = ArgPosterior(nu, rho, known, *sums)
+        known = np.union1d(known, anchors)  # inside a gap there is no short formula
+        law = _chain_over(fit, known)
         mean, covariance = law.mean, law.covariance
 
     def outwards(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
