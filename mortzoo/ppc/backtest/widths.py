@@ -1,11 +1,12 @@
 """How much wider one forecast's intervals are than another's."""
 
+from numbers import Real
+
 import numpy as np
 import xarray as xr
 
 from mortzoo._errors import InputError
 from mortzoo.risk.annuities.valuation import DRAW_DIMS
-from mortzoo.risk.measures import require_levels
 
 
 def relative_width(draws: xr.DataArray, baseline: xr.DataArray, *, level: float = 0.95) -> xr.DataArray:
@@ -14,9 +15,9 @@ def relative_width(draws: xr.DataArray, baseline: xr.DataArray, *, level: float 
     Give two forecasts of one quantity, such as `future.rate`, on the same years and ages. The intervals are
     central ones that hold `level` of the draws. The result keeps every axis but the draws and the year.
     """
-    if (levels := require_levels(level)).ndim:
+    if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must be one probability, like 0.95, not {level!r}.")
-    own, other = _width(draws, float(levels), "draws"), _width(baseline, float(levels), "baseline")
+    own, other = _width(draws, level, "draws"), _width(baseline, level, "baseline")
     for dim in sorted({*own.dims, *other.dims}, key=str):
         if dim not in own.dims or dim not in other.dims or not np.array_equal(own[dim], other[dim]):
             raise InputError(

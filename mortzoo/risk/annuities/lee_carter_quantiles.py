@@ -145,7 +145,9 @@ def _promised(
         raise InputError(f"The contract needs one table of rates, and reference has a {dim} dimension.")
     needed = last_age(*age_groups(table)) - age + 1
     years = year + np.arange(needed if payments.last is None else np.clip(payments.last, 1, needed))
-    rates = contract_rates(reference, table.drop_vars("year").expand_dims(year=years), "the cohort needs")
+    rates = contract_rates(
+        reference, table.drop_vars("year").expand_dims(year=years), "the fit's projection has"
+    )
     [schedule] = Tables(rates, age, "cohort", closure, span=payments.last, yearly=True).schedules()
     if np.isnan(schedule.hazard[: payments.last]).any():
         raise InputError(f"reference lacks a rate for the cohort aged {age} in {year}.")

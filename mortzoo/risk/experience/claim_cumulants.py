@@ -29,7 +29,7 @@ def death_cumulants(fit: Fit, rates: np.ndarray, exposure: np.ndarray) -> np.nda
         return whole * from_moments([chance] * 4) + from_moments([part * chance] * 4)
     if likelihood.overdispersed:
         return compose(gamma_cumulants(1, fit.posterior.dispersion.values.reshape(-1, 1)), [mean] * 4)
-    return np.array([mean] * 4)
+    return np.broadcast_to(mean, (4, *mean.shape))
 
 
 def claim_cumulants(fit: Fit, book: Book, rates: np.ndarray, fixed: np.ndarray) -> np.ndarray:

@@ -90,7 +90,9 @@ def predict_claims(
     names = "AutoregressiveGamma, PoissonGamma, AgeShift or Relational"
     model = require_fit(fit, "predict_claims", RelativeModel, names)
     if model.likelihood == "normal":
-        raise InputError("Claims need whole deaths, which likelihood='normal' does not give. Fit another.")
+        raise InputError(
+            "Claims need whole deaths, which likelihood='normal' does not give. Fit with likelihood='negbin'."
+        )
     require_choice("benchmark", benchmark, ("stochastic", "fixed"))
     require_count("scenarios", scenarios, most=_MAX_SCENARIOS)
     last, posterior = int(fit.data.year[-1]), fit.posterior
