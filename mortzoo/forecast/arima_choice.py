@@ -57,8 +57,8 @@ def select_arima(
         rows = {order: row for order in orders if (row := _fitted(changes, order, lags, drift))}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["p", "d", "q"])
     table["passes"] = table.ljung_box_p >= _LEVEL
-    most = np.max(orders, axis=0)
-    names = [f"{name}{end}" for name in _coefficients(most[0], most[2]) for end in ("", "_se")]
+    largest = np.max(orders, axis=0)
+    names = [f"{name}{end}" for name in _coefficients(largest[0], largest[2]) for end in ("", "_se")]
     table = table.reindex(columns=[*_FIGURES, "passes", "drift_se", *names])
     if not table.passes.any():
         warn(
