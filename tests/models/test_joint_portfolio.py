@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -38,6 +40,7 @@ def two_step():
 @pytest.mark.parametrize("name", ["joint", "two_step"])
 def test_the_rest_has_its_own_deaths_and_the_portfolios_future(name, request):
     fit, scenario = request.getfixturevalue(name), {"paths": 200, "seed": 4}
+    fit = replace(fit, _groups={"posterior": fit.posterior.isel(draw=slice(300))})
     fitted = rest_rates(fit)
     rest = WHOLE[["deaths", "exposure"]] - PART.reindex(year=WHOLE.year, fill_value=0)
     expected = (fitted * rest.exposure).mean(("chain", "draw"))
