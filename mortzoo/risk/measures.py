@@ -61,12 +61,12 @@ class DiscreteLaw:
 
     def quantile(self, p: ArrayLike) -> Any:
         """Value at risk: the least loss x with P(S ≤ x) ≥ p. ``p`` may be an array."""
-        loss = self._loss(self._point(require_levels(p, self._LEAST_TAIL)))
+        loss = self._loss(self._point(self._levels(p)))
         return loss if np.ndim(loss) else self._scalar(loss)
 
     def expected_shortfall(self, p: ArrayLike) -> Any:
         """The mean of the worst 1 − p of outcomes: VaR + E[(S − VaR)⁺] / (1 − p). ``p`` may be an array."""
-        point = self._point(level := require_levels(p, self._LEAST_TAIL))
+        point = self._point(level := self._levels(p))
         tails = (self._loss(np.arange(start, len(self._chances))) for start in point.flat)
         excess = [self._chances[-len(tail) :] @ (tail - tail[0]) for tail in tails]
         loss = self._loss(point) + np.reshape(excess, point.shape) / (1 - level)
@@ -75,9 +75,12 @@ class DiscreteLaw:
     def standard_error(self, p: ArrayLike, measure: str = "quantile") -> Any:
         """The Monte Carlo standard error of `quantile(p)` or of "expected_shortfall". It is zero for an exact law."""
         require_choice("measure", measure, ("quantile", "expected_shortfall"))
-        levels = require_levels(p, self._LEAST_TAIL)
+        levels = self._levels(p)
         errors = np.reshape([self._error(level, measure) for level in levels.flat], levels.shape)
         return errors if errors.ndim else float(errors)
+
+    def _levels(self, p: ArrayLike) -> np.ndarray:
+        return require_levels(p, self._LEAST_TAIL)
 
     def _error(self, level: float, measure: str) -> float:
         batches, at = self._in_batches(), self.quantile(level)
@@ -92,7 +95,7 @@ class DiscreteLaw:
             shares /= max(shares.mean(), 1e-300)
             spread = max(mean_error(shares), 0.02)
             tails = np.clip(tail * np.exp([2.5 * spread, -1.5 * spread]), 2e-12, 0.75)
-            near, far = self.quantile(1 - tails if side > 0 else tails)
+            near, far = self._loss(self._point(1 - tails if side > 0 else tails))
             effects = shares * (far - near) / np.log(tails[0] / tails[1])
         return mean_error(effects + self._shifts(batches))
 

@@ -11,7 +11,17 @@ from numpy.typing import ArrayLike
 from mortzoo._errors import InputError
 
 #: Shares may miss one by this much, which lets single precision through.
-_SUM_TOLERANCE = 1e-6
+SUM_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """How the causes' factors are made of independent ones, of which factor 0 is the number one."""
+
+    loading: np.ndarray  # (scenario, cause, factor)
+    chances: np.ndarray  # (scenario,)
+    #: The names of the factors after the first.
+    names: tuple[Hashable, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,15 +30,32 @@ class Book:
 
     rate: np.ndarray  # (policy,)
     weights: np.ndarray  # (policy, cause)
-    variances: np.ndarray  # (cause,), zero first
+    variances: np.ndarray  # (factor,), zero first
     amount: np.ndarray  # (policy, cause, outcome)
     probabilities: np.ndarray  # (policy, cause, outcome)
     causes: tuple[Hashable, ...]
     #: The factors that a scenario holds at a value, by column.
     fixed: Mapping[int, float] = field(default_factory=dict)
+    #: Without it, each cause has an independent factor of its own.
+    dependence: Dependence | None = None
+
+    @property
+    def factors(self) -> tuple[Hashable, ...]:
+        """The names of the independent factors."""
+        return self.dependence.names if self.dependence else self.causes[1:]
+
+    def loadings(self) -> np.ndarray:
+        """On (scenario, cause, factor): what each factor adds to the mean of a cause's."""
+        levels = np.array([self.fixed.get(factor, 1.0) for factor in range(len(self.variances))])
+        return self.dependence.loading * levels if self.dependence else np.diag(levels)[None]
+
+    def scenario_chances(self) -> np.ndarray:
+        return self.dependence.chances if self.dependence else np.ones(1)
 
     def level(self, cause: int) -> float:
         """The mean of a cause's factor."""
+        if self.dependence:
+            return float(self.dependence.chances @ self.loadings()[:, cause].sum(axis=1))
         return self.fixed.get(cause, 1.0)
 
     def outcomes(self, cause: int) -> tuple[np.ndarray, np.ndarray]:
@@ -80,14 +107,14 @@ class Book:
 
     def given(self, factors: Mapping[Any, float]) -> "Book":
         """The same book with some factors held at a value."""
-        valid = self.causes[1:]
+        valid = self.factors
         if not isinstance(factors, Mapping):
             raise InputError(f"A scenario maps factors to their values, like {{1: 0.8}}; got {factors!r}.")
         fixed = dict(self.fixed)
         for name, value in factors.items():
             if name not in valid:
                 raise InputError(f"Unknown factor {name!r}. Valid: {', '.join(map(repr, valid)) or 'none'}.")
-            fixed[1 + valid.index(name)] = float(_numbers(f"factor {name!r}", value, axes=0))
+            fixed[1 + valid.index(name)] = float(read_numbers(f"factor {name!r}", value, axes=0))
         variances = self.variances.copy()
         variances[list(fixed)] = 0
         return replace(self, variances=variances, fixed=fixed)
@@ -129,24 +156,25 @@ def read_book(
     weights: ArrayLike | None,
     variances: ArrayLike | None,
     probabilities: ArrayLike | None,
+    called: str = "amount",
 ) -> Book:
-    """Check and copy the arguments of ``loss_distribution``."""
-    rates = np.atleast_1d(_numbers("rate", rate, axes=1))
+    """Check and copy the arguments of ``loss_distribution``. Messages know the amount by what it is ``called``."""
+    rates = np.atleast_1d(read_numbers("rate", rate, axes=1))
     shares, factor_variances, causes = _read_causes(weights, variances)
     if probabilities is None:
-        amounts = _numbers("amount", amount, axes=2)
+        amounts = read_numbers(called, amount, axes=2)
         amounts = amounts.reshape(amounts.shape + (1,) * (3 - amounts.ndim))
         chances = np.ones((1, 1, 1))
     else:
-        amounts, chances = _by_outcome("amount", amount), _by_outcome("probabilities", probabilities)
+        amounts, chances = _by_outcome(called, amount), _by_outcome("probabilities", probabilities)
         if amounts.shape[2] != chances.shape[2]:
             raise InputError(
-                f"amount lists {amounts.shape[2]} outcomes on its last axis, "
+                f"{called} lists {amounts.shape[2]} outcomes on its last axis, "
                 f"but probabilities lists {chances.shape[2]}."
             )
         _require_sum_one("probabilities", chances)
 
-    for name, array in (("amount", amounts), ("probabilities", chances)):
+    for name, array in ((called, amounts), ("probabilities", chances)):
         if array.shape[1] not in (1, len(causes)):
             raise InputError(
                 f"{name} has {array.shape[1]} columns, but there are {len(causes)} causes in weights. "
@@ -156,7 +184,7 @@ def read_book(
     least = 1 if probabilities is None else 2
     given: list[tuple[str, Any, np.ndarray, int]] = [
         ("rate", rate, rates, 1),
-        ("amount", amount, amounts, least),
+        (called, amount, amounts, least),
         ("weights", weights, shares, 2),
         ("probabilities", probabilities, chances, 2),
     ]
@@ -169,8 +197,8 @@ def read_book(
 
 
 def _read_causes(weights: Any, variances: Any) -> tuple[np.ndarray, np.ndarray, tuple[Hashable, ...]]:
-    shares = np.atleast_2d(_numbers("weights", 1 if weights is None else weights, axes=2))
-    spreads = np.atleast_1d(_numbers("variances", () if variances is None else variances, axes=1))
+    shares = np.atleast_2d(read_numbers("weights", 1 if weights is None else weights, axes=2))
+    spreads = np.atleast_1d(read_numbers("variances", () if variances is None else variances, axes=1))
     if weights is None and len(spreads):
         raise InputError("variances needs weights, which say how much of each rate follows each factor.")
     if shares.shape[1] != 1 + len(spreads):
@@ -179,14 +207,14 @@ def _read_causes(weights: Any, variances: Any) -> tuple[np.ndarray, np.ndarray, 
             "the idiosyncratic share first, then one column for each entry of variances."
         )
     _require_sum_one("weights", shares)
-    causes = _labels(weights) or tuple(range(shares.shape[1]))
-    named = _labels(variances)
+    causes = labels_of(weights) or tuple(range(shares.shape[1]))
+    named = labels_of(variances)
     if len(set(named)) == len(spreads) and set(named) == set(causes[1:]):
         spreads = spreads[[named.index(cause) for cause in causes[1:]]]
     return shares, np.concatenate([[0], spreads]), causes
 
 
-def _labels(array: Any) -> tuple[Hashable, ...]:
+def labels_of(array: Any) -> tuple[Hashable, ...]:
     """The names along the last axis of a pandas or xarray object."""
     if hasattr(array, "axes"):
         return tuple(array.axes[-1])
@@ -196,11 +224,11 @@ def _labels(array: Any) -> tuple[Hashable, ...]:
 
 
 def _by_outcome(name: str, values: ArrayLike) -> np.ndarray:
-    array = np.atleast_2d(_numbers(name, values, axes=3))
+    array = np.atleast_2d(read_numbers(name, values, axes=3))
     return array if array.ndim == 3 else array[:, None, :]
 
 
-def _numbers(name: str, values: Any, axes: int) -> np.ndarray:
+def read_numbers(name: str, values: Any, axes: int) -> np.ndarray:
     try:
         if np.ma.is_masked(values):
             values = values.astype(float).filled(np.nan)
@@ -220,7 +248,7 @@ def _numbers(name: str, values: Any, axes: int) -> np.ndarray:
 
 def _require_sum_one(name: str, shares: np.ndarray) -> None:
     sums = shares.sum(axis=-1)
-    wrong = np.abs(sums - 1) > _SUM_TOLERANCE
+    wrong = np.abs(sums - 1) > SUM_TOLERANCE
     if wrong.any():
         where = tuple(np.argwhere(wrong)[0])
         raise InputError(

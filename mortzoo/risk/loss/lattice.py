@@ -111,32 +111,60 @@ def mix_over_factor(exponent: np.ndarray, variance: float) -> None:
     exponent.imag = np.arctan(y / (1 + x)) / -variance
 
 
-def lay_out(book: Book, unit: float, step: int) -> tuple[Sectors, int, float]:
+def on_lattice(book: Book, unit: float) -> tuple[list[Sectors], float]:
+    """The claims by independent factor in each scenario, and the variance that rounding them adds."""
+    table, added = book.on_lattice(unit)
+    if not book.dependence:
+        return [Sectors(table, book.variances)], added
+    # The table is at each cause's mean level, which the loadings share out.
+    levels = np.array([book.level(cause) or 1 for cause in range(len(table))])
+    return [Sectors(loading.T / levels @ table, book.variances) for loading in book.loadings()], added
+
+
+def longest_reach(scenarios: list[Sectors]) -> tuple[float, float]:
+    """A length of lattice that serves every scenario, and a bound on what it leaves out."""
+    lengths, omitted = zip(*(sectors.reach() for sectors in scenarios), strict=True)
+    return max(lengths), max(omitted)
+
+
+def lay_out(book: Book, unit: float, step: int) -> tuple[list[Sectors], int, float]:
     """The book on every ``step``-th point of the lattice, how many of those it needs, and the mass beyond."""
     # Checked first, because the table of intensities may itself be too large to build.
-    allowed = MOST_POINTS * unit / max(1, len(book.causes) / step)
+    allowed = MOST_POINTS * unit / max(1, _tables(book) / step)
     if book.amount.max(initial=0) > allowed and book.largest_amount() > allowed:
         _refuse(book, unit, step)
-    intensity, added = book.on_lattice(unit * step)
-    sectors = Sectors(intensity, book.variances)
-    length, omitted = sectors.reach()
+    scenarios, added = on_lattice(book, unit * step)
+    length, omitted = longest_reach(scenarios)
     if (length - 1) * step >= MOST_POINTS:
         _refuse(book, unit, step)
-    if added and (share := added / sectors.moments()[1]) > _ROUNDING_SHARE:
+    warn_of_rounding(book, scenarios, added, f"unit={unit:g}")
+    return scenarios, int(length), omitted
+
+
+def warn_of_rounding(book: Book, scenarios: list[Sectors], added: float, unit: str) -> None:
+    if not added:
+        return
+    chances = book.scenario_chances()
+    means, variances = np.transpose([sectors.moments() for sectors in scenarios])
+    if (share := added / (chances @ (variances + (means - chances @ means) ** 2))) > _ROUNDING_SHARE:
         warn(
-            f"With unit={unit:g}, {share:.0%} of the loss's variance comes from rounding the amounts. "
+            f"With {unit}, {share:.0%} of the loss's variance comes from rounding the amounts. "
             "A smaller unit adds less."
         )
-    return sectors, int(length), omitted
+
+
+def _tables(book: Book) -> int:
+    """How many rows of intensities the book needs at once."""
+    return max(len(book.causes), len(book.scenario_chances()) * len(book.variances))
 
 
 def _refuse(book: Book, unit: float, step: int) -> NoReturn:
     problem = f"With unit={unit:.12g} the loss lattice needs more than {MOST_POINTS:,} points."
     largest = book.largest_amount()
-    width = largest * len(book.causes)
+    width = largest * _tables(book)
 
     def points(candidate: float) -> float:
-        return Sectors(book.on_lattice(candidate)[0], book.variances).reach()[0]
+        return longest_reach(on_lattice(book, candidate)[0])[0]
 
     exact = unit * step
     if step > 1 and width / exact <= _COMFORTABLE_POINTS and points(exact) <= MOST_POINTS:

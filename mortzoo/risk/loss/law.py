@@ -16,6 +16,8 @@ from mortzoo.risk.measures import BATCHES, Batch, DiscreteLaw, require_levels
 
 #: A batch of a mixture is kept on at most this many points.
 _BATCH_POINTS = 2048
+#: A level of a simulated law must leave this many simulations on either side.
+FEWEST_BEYOND = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,10 +29,12 @@ class LossLaw(DiscreteLaw):
     origin: float
     #: An upper bound on the probability that lies beyond the end of ``pmf``.
     omitted_mass: float
-    #: For a mixture, the laws of runs of its parts, in units from the origin.
+    #: For a mixture or a simulation, the laws of runs of its parts, in units from the origin.
     _batches: Sequence[Batch] = field(default=(), kw_only=True)
     #: Whether the loss is counted from the mean of those same parts.
     _centred: bool = field(default=False, kw_only=True)
+    #: How many simulated years the law is made of, if it is.
+    _simulations: int = field(default=0, kw_only=True)
     # In a thinner tail, rounding error and the lattice's end would decide the answer.
     _LEAST_TAIL, _scalar = 1e-12, float
 
@@ -63,6 +67,30 @@ class LossLaw(DiscreteLaw):
         """The standard deviation of the loss."""
         return math.sqrt(self.var())
 
+    def total_variation(self, other: "LossLaw") -> float:
+        """The most by which the two laws differ on any event: half the sum of the differences in probability."""
+        require_law("total_variation", other)
+        offset = (other.origin - self.origin) / self.unit
+        if not math.isclose(other.unit, self.unit) or abs(offset - round(offset)) > 1e-6:
+            raise InputError(
+                f"The laws must share one lattice, but their units are {self.unit:g} and {other.unit:g}, and they "
+                f"start at {self.origin:.12g} and {other.origin:.12g}."
+            )
+        lower, upper = (self.pmf, other.pmf) if offset >= 0 else (other.pmf, self.pmf)
+        lower = lower[abs(round(offset)) :][: len(upper)]
+        shared = np.minimum(lower, upper[: len(lower)]).sum()
+        return max(float((self.pmf.sum() + other.pmf.sum()) / 2 - shared), 0.0)
+
+    def _levels(self, p: ArrayLike) -> np.ndarray:
+        level = super()._levels(p)
+        tail = np.minimum(level, 1 - level).min(initial=1)
+        if 0 < self._simulations * tail < FEWEST_BEYOND - 1e-6:
+            raise InputError(
+                f"A tail of {tail:.3g} holds fewer than {FEWEST_BEYOND} of the law's {self._simulations:,} "
+                "simulations. Ask for more simulations, or a less extreme level."
+            )
+        return level
+
     def _loss(self, point: np.ndarray) -> np.ndarray:
         return self.origin + self.unit * point
 
@@ -71,6 +99,16 @@ class LossLaw(DiscreteLaw):
 
     def _shifts(self, batches: Sequence[Batch]) -> np.ndarray:
         return np.array([-self._centred * (points @ mass) for points, mass in batches])
+
+
+def require_law(purpose: str, law: object) -> None:
+    if not isinstance(law, LossLaw):
+        hint = (
+            " Of a joint law, take its first, second, total or difference."
+            if hasattr(law, "difference")
+            else ""
+        )
+        raise InputError(f"{purpose} needs loss distributions, not {type(law).__name__}.{hint}")
 
 
 def levels(p: ArrayLike) -> np.ndarray:
@@ -94,10 +132,9 @@ def loss_mixture(laws: Iterable[LossLaw], shifts: ArrayLike | None = None) -> Lo
         raise InputError("loss_mixture needs a list or a generator of loss distributions.")
     offsets = itertools.repeat(0.0) if shifts is None else iter(_read_shifts(shifts))
     total, first, count, omitted, unit = np.zeros(0), 0, 0, 0.0, math.nan
-    runs = _Runs()
+    runs, simulations = _Runs(), 0
     for count, law in enumerate(laws, 1):
-        if not isinstance(law, LossLaw):
-            raise InputError(f"loss_mixture needs loss distributions, not {type(law).__name__}.")
+        require_law("loss_mixture", law)
         if count > 1 and law.unit != unit:
             raise InputError(f"The laws of a mixture must share one unit; got {unit:g} and {law.unit:g}.")
         unit, shift = law.unit, next(offsets, None)
@@ -115,13 +152,18 @@ def loss_mixture(laws: Iterable[LossLaw], shifts: ArrayLike | None = None) -> Lo
         if fraction:
             total[start + 1 : start + 1 + len(law.pmf)] += fraction * law.pmf
         omitted += law.omitted_mass
+        simulations += law._simulations
         runs.note(total, first, count)
     if not count:
         raise InputError("loss_mixture needs at least one loss distribution.")
     if shifts is not None and next(offsets, None) is not None:
         raise InputError(f"shifts has more entries than the {count} laws.")
     batches = [(points - first, mass / mass.sum()) for points, mass in runs.batches]
-    return LossLaw(total / count, unit, first * unit, omitted / count, _batches=batches)
+    if count == 1:  # one law has no others to differ from, and keeps its own error
+        batches = list(law._batches)
+    return LossLaw(
+        total / count, unit, first * unit, omitted / count, _batches=batches, _simulations=simulations
+    )
 
 
 class _Runs:

@@ -2,11 +2,13 @@
 
 Both rest on h_k, the law of the loss when the shape of factor k is raised by one. More claims of y units
 from cause k change the law at the rate h_k(n − y) − h_k(n), and E[N f(S)] = λ E_{h_k} f(S + y) for a count
-N of such claims with intensity λ. Everything here is in lattice units until it is returned.
+N of such claims with intensity λ. Where a cause follows several factors or scenarios, h_k is the mean of their
+raised laws, weighted by its loadings. Everything here is in lattice units until it is returned.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, special
@@ -23,7 +25,8 @@ class Tail:
     """The worst 1 − level of a book's outcomes."""
 
     book: Book
-    sectors: Sectors
+    #: The claims in each of the book's scenarios.
+    scenarios: list[Sectors]
     pmf: np.ndarray
     unit: float
     level: float
@@ -40,67 +43,80 @@ class Tail:
         """Where the distribution function, joined by straight lines between points, crosses the level."""
         return self.unit * max(self.point - self.share, 0)
 
-    def derivatives(self, measure: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The measure's derivatives in the rates, the weights and the factors' variances."""
-        book, point, share = self.book, self.point, self.share
-        by_intensity = np.zeros((len(book.rate), len(book.causes)), order="F")
-        by_variance = np.zeros(len(book.causes))
-        if measure == "quantile" and point == 0:
-            return np.zeros(len(book.rate)), by_intensity, by_variance[1:]
-        scale = self.unit / (self.pmf[point] if measure == "quantile" else 1 - self.level)
-
-        for cause, transform, exponent, size in self._transforms():
-            variance = book.variances[cause]
-            atom, above = self._after_claim(transform / (1 - variance * exponent), size)
+    def by_intensity(self, measure: str) -> np.ndarray:
+        """The measure's derivatives in rate times weight, on (row, cause)."""
+        book, scale = self.book, self._scale(measure)
+        slopes = np.zeros((len(book.rate), len(book.causes)), order="F")
+        for cause, atom, above in self._after_claims():
             if measure == "quantile":
-                effect = above + share * atom
+                effect = above + self.share * atom
                 effect -= effect[0]
             else:
                 effect = np.append(0, np.cumsum(above[1:]))
-            by_intensity[:, cause] = scale * book.level(cause) * self._per_death(cause, effect)
-            if cause and cause not in book.fixed:
-                change = fft.irfft(transform * _variance_slope(exponent, variance), size)[point:]
-                if measure == "quantile":
-                    by_variance[cause] = scale * (change[1:].sum() + share * change[0])
-                else:
-                    by_variance[cause] = scale * (np.arange(len(change)) @ change)
-        by_rate = np.einsum("ik,ik->i", by_intensity, np.broadcast_to(book.weights, by_intensity.shape))
-        by_intensity *= book.rate[:, None]
-        return by_rate, by_intensity, by_variance[1:]
+            slopes[:, cause] = scale * book.level(cause) * self._per_death(cause, effect).sum(axis=1)
+        return slopes
 
-    def contributions(self, measure: str) -> np.ndarray:
-        """The expected loss on (policy, cause), given that the total is at the VaR or in the tail."""
+    def by_variance(self, measure: str) -> np.ndarray:
+        """Its derivatives in the variances of the independent factors."""
+        book, slopes = self.book, np.zeros(len(self.book.variances))
+        for factor, variance in enumerate(book.variances):
+            if not factor or factor in book.fixed:
+                continue
+            moved = sum(
+                transform * _variance_slope(sectors.exponent(factor, self._size), variance)
+                for sectors, transform in zip(self.scenarios, self._transforms, strict=True)
+            )
+            change = fft.irfft(moved, self._size)[self.point :]
+            if measure == "quantile":
+                slopes[factor] = change[1:].sum() + self.share * change[0]
+            else:
+                slopes[factor] = np.arange(len(change)) @ change
+        return self._scale(measure) * slopes[1:]
+
+    def contributions(self, measure: str) -> Iterator[np.ndarray]:
+        """For each cause, the expected loss on (row, outcome), given that the total is at the VaR or in the tail."""
         book, share = self.book, self.share
-        parts = np.zeros((len(book.rate), len(book.causes)), order="F")
-        for cause, transform, exponent, size in self._transforms():
-            atom, above = self._after_claim(transform / (1 - book.variances[cause] * exponent), size)
+        for cause, atom, above in self._after_claims():
             at_point = measure == "quantile"
             chance = atom / self.pmf[self.point] if at_point else (above + share * atom) / (1 - self.level)
             cost = self._per_death(cause, self.unit * np.arange(len(chance)) * chance)
-            parts[:, cause] = book.rate * book.weights[:, cause] * book.level(cause) * cost
-        return parts
+            yield (book.rate * book.weights[:, cause] * book.level(cause))[:, None] * cost
 
-    def _transforms(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, int]]:
+    def _scale(self, measure: str) -> float:
+        if measure == "quantile":
+            return self.unit / self.pmf[self.point] if self.point else 0
+        return self.unit / (1 - self.level)
+
+    @property
+    def _size(self) -> int:
         # Raising a factor's shape lengthens the tail, which must not wrap round.
-        size = fft.next_fast_len(2 * len(self.pmf), real=True)
-        transform = np.exp(self.sectors.log_transform(size))
-        for cause in range(len(self.book.causes)):
-            yield cause, transform, self.sectors.exponent(cause, size), size
+        return fft.next_fast_len(2 * len(self.pmf), real=True)
 
-    def _after_claim(self, transform: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """P(S + y = VaR) and P(S + y > VaR) under a law, for claims y from 0 to two units past the VaR."""
-        law = fft.irfft(transform, size)
-        atom, above = np.maximum(law[self.point :: -1], 0), survival(law)[self.point :: -1]
-        return np.append(atom, [0, 0]), np.append(above, [1, 1])
+    @cached_property
+    def _transforms(self) -> list[np.ndarray]:
+        """Each scenario's transform, times its chance."""
+        pairs = zip(self.book.scenario_chances(), self.scenarios, strict=True)
+        return [chance * np.exp(sectors.log_transform(self._size)) for chance, sectors in pairs]
+
+    def _after_claims(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """P(S + y = VaR) and P(S + y > VaR) under each cause's h, for claims y up to two units past the VaR."""
+        book, size, loadings = self.book, self._size, self.book.loadings()
+        for cause in range(len(book.causes)):
+            raised, level = np.zeros(size // 2 + 1, complex), book.level(cause)
+            for at, factor in np.argwhere(loadings[:, cause]):
+                tilt = 1 - book.variances[factor] * self.scenarios[at].exponent(factor, size)
+                raised += loadings[at, cause, factor] / level * self._transforms[at] / tilt
+            law = fft.irfft(raised, size)
+            atom, above = np.maximum(law[self.point :: -1], 0), survival(law)[self.point :: -1]
+            yield cause, np.append(atom, [0, 0]), np.append(above, [1, 1])
 
     def _per_death(self, cause: int, table: np.ndarray) -> np.ndarray:
-        """Each policy's mean of a function of the claim, which is a straight line from the table's end."""
+        """On (row, outcome), its chance times a function of the claim, which is straight from the table's end."""
         amount, chance = self.book.outcomes(cause)
         position = amount / self.unit
         # Averaging over stochastic rounding is linear interpolation.
         below = np.minimum(position, len(table) - 2).astype(np.int64)
-        values = table[below] + (position - below) * (table[below + 1] - table[below])
-        return (values * chance).sum(axis=1)
+        return chance * (table[below] + (position - below) * (table[below + 1] - table[below]))
 
 
 def _variance_slope(exponent: np.ndarray, variance: float) -> np.ndarray:
