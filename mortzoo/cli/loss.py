@@ -51,6 +51,18 @@ def loss(
         ),
     ] = False,
     given: Annotated[list[str] | None, takes("FACTOR=VALUE", "Fix a cause's factor: cancer=0.75.")] = None,
+    scenario: Annotated[
+        list[str] | None,
+        takes("CAUSE=MULTIPLE", "Fix the factor that such deaths in the population suggest: cancer=0.75."),
+    ] = None,
+    deaths: Annotated[
+        str, takes("poisson|bernoulli", "With bernoulli, a life dies at most once.")
+    ] = "poisson",
+    simulations: Annotated[
+        int | None, typer.Option(help="Years to simulate where Bernoulli deaths need it. By default 100,000.")
+    ] = None,
+    assets: Annotated[float | None, takes("NOMINAL", "For --capital: the assets, a one-year bond.")] = None,
+    coupon: Annotated[float | None, takes("RATE", "The rate that --assets pays: 0.02.")] = None,
     product: Annotated[
         str, takes("NAME", "What the policies are, if no column says: insurance, annuity, endowment.")
     ] = "insurance",
@@ -74,6 +86,7 @@ def loss(
     from mortzoo.data.in_force import read_policies
     from mortzoo.risk.loss.book import read_unit
     from mortzoo.risk.loss.law import levels
+    from mortzoo.risk.loss.lives import read_simulations, require_poisson
 
     if capital != (interest is not None):
         raise InputError(
@@ -83,8 +96,15 @@ def loss(
         flag = "--given" if given else "--contributions"
         other = "--parameter-risk" if parameter_risk else "--capital"
         raise InputError(f"{flag} works at the posterior mean, so it does not go with {other}.")
+    if scenario and capital:
+        raise InputError("--scenario moves one year's benefits, so it does not go with --capital.")
+    if (assets, coupon) != (None, None) and (not capital or None in (assets, coupon)):
+        raise InputError("--assets and --coupon go together, and with --capital.")
+    read_simulations(deaths, simulations)
+    if contributions:
+        require_poisson(deaths)
     chosen = sorted({float(levels(p)) for p in level or (0.95, 0.99, 0.995)})
-    scenario = {name: _number("--given", text) for name, text in source.pairs("--given", given).items()}
+    fixed, multiples = _by_name("--given", given), _by_name("--scenario", scenario)
     curve = [_number("--interest", text) for text in interest.split(",")] if interest is not None else []
     unit = None if unit is None else read_unit(unit)
     check_outputs(written=[], figure=plot, read=[file, policies])
@@ -110,17 +130,35 @@ def loss(
     if capital:
         rates = curve if len(curve) > 1 else curve[0]
         result = capital_requirement(
-            fit, book, interest=rates, year=year, unit=unit, closure=closure, draws=draws, seed=seed
+            fit,
+            book,
+            interest=rates,
+            year=year,
+            unit=unit,
+            closure=closure,
+            draws=draws,
+            seed=seed,
+            assets=assets,
+            coupon=coupon,
+            deaths=deaths,
+            simulations=simulations,
         )
         laws: list[Any] = [result.central_law, result.law]
         first["best estimate"] = [result.best_estimate] * 2
+        if assets is not None:
+            first["asset term"] = [result.asset_term] * 2
         first["capital 99.5%"] = [result.without_parameter_risk, result.with_parameter_risk]
         first["standard error of capital 99.5%"] = [law.standard_error(result.p) for law in laws]
         first |= {f"standard formula {name}": [size] * 2 for name, size in result.standard_formula.items()}
     else:
-        laws = payment_laws(fit, book, year, unit, parameter_risk, draws, seed)
-    if scenario:
-        laws = [laws[0].given(scenario)]
+        laws = payment_laws(
+            fit, book, year, unit, parameter_risk, draws, seed, multiples or None, deaths, simulations
+        )
+    if both := fixed.keys() & laws[0].fixed_factors:
+        raise InputError(f"--given and --scenario both set the factor {min(both)!r}.")
+    first |= {f"factor {name}": [value] * len(laws) for name, value in laws[0].fixed_factors.items()}
+    if fixed:
+        laws = [laws[0].given(fixed)]
 
     tell(
         f"The loss is the {'fall in own funds' if capital else 'benefits paid'} in {year}, on {_describe(book)}."
@@ -140,6 +178,10 @@ def _number(option: str, text: str) -> float:
         return float(text)
     except ValueError:
         raise InputError(f"{option} takes numbers such as 0.03, not {text!r}.") from None
+
+
+def _by_name(option: str, given: list[str] | None) -> dict[str, float]:
+    return {name: _number(option, text) for name, text in source.pairs(option, given).items()}
 
 
 def _describe(book: "pd.DataFrame") -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mortzoo._errors import InputError, quietly, require_choice, require_count, warn
+from mortzoo._errors import InputError, checked_seed, quietly, require_choice, require_count, warn
 from mortzoo.data.formats.sources import Source
 from mortzoo.data.in_force import read_policies
 from mortzoo.forecast.closure import CLOSURES, OLD_AGE
@@ -67,6 +67,7 @@ class Outlook:
         self._source = (
             Forecasts(basis, year, draws, seed) if isinstance(basis, Fit) else GivenRates(basis, year, draws)
         )
+        self.seed = checked_seed(seed, basis.seed if isinstance(basis, Fit) else 0)
         self.book, self.draws = read_policies(policies), len(self._source.chosen)
         self.count, self.contracts = self.book["count"].to_numpy(), Contracts.of(self.book)
         self.starts = range(0, self.draws, BLOCK)
@@ -145,6 +146,18 @@ class Outlook:
         loading = np.equal.outer(followed, factors).astype(float)
         causes = [str(name) for name in future.cause.values]
         return Deaths(chance, self.cohorts.at(future.weight), variances, causes, factors, loading)
+
+    def population_deaths(self) -> np.ndarray:
+        """On (draw, cause), the year's expected deaths in the fitted population, held at its last known size."""
+        if isinstance(self._source, GivenRates) or "weight" not in self._year:
+            raise InputError(
+                "A scenario needs a fit whose causes of death have risk factors, and this has none."
+            )
+        exposure = self._source.fit.data.exposure
+        last = exposure.notnull().cumsum("year").argmax("year")
+        exposure = exposure.isel(year=last, drop=True).fillna(0)
+        expected = (self._year.rate * self._year.weight * exposure).transpose("draw", "cause", ...)
+        return expected.values.reshape(*expected.shape[:2], -1).sum(axis=2)
 
     def warn_if_point_estimate(self) -> None:
         if isinstance(self._source, GivenRates) and self.draws == 1:

@@ -1,26 +1,28 @@
 """The law of a book's loss in one year, at the posterior mean and over the draws."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from mortzoo._errors import InputError, require_choice
+from mortzoo._errors import InputError
 from mortzoo.data.formats.sources import Source
 from mortzoo.risk.annuities.valuation import Discount
+from mortzoo.risk.capital.central import Parts, PortfolioLoss
 from mortzoo.risk.capital.cohorts import distinct
 from mortzoo.risk.capital.liabilities import Policies
 from mortzoo.risk.capital.mean_table import MeanTable
 from mortzoo.risk.capital.outlook import Basis, Deaths, Outlook
-from mortzoo.risk.capital.stakes import Events, Stakes
-from mortzoo.risk.loss.book import Book, read_unit
-from mortzoo.risk.loss.law import LossLaw, loss_mixture, one_level
-from mortzoo.risk.loss.sensitivity import MEASURES
+from mortzoo.risk.capital.scenario import factors_in, with_factors
+from mortzoo.risk.capital.single_deaths import SingleDeaths
+from mortzoo.risk.capital.stakes import Stakes
+from mortzoo.risk.loss.book import read_unit
+from mortzoo.risk.loss.law import LossLaw, loss_mixture
+from mortzoo.risk.loss.lives import read_simulations
 from mortzoo.risk.loss.signed import SignedBook
-from mortzoo.risk.measures import in_batches, mean_error
+from mortzoo.risk.measures import in_batches
 
 #: Lattice points times factors times draws, beyond which a mixture would take a quarter of an hour or more.
 _MOST_WORK = 2e10
@@ -29,9 +31,22 @@ _MOST_AMOUNTS = 20_000
 
 
 class Losses:
-    """A book's stakes under the year's deaths. If `centred`, the loss is counted from its expected value."""
+    """A book's stakes under the year's deaths. If `centred`, the loss is counted from its expected value.
 
-    def __init__(self, book: pd.DataFrame, stakes: Stakes, deaths: Deaths, *, centred: bool) -> None:
+    `single` makes deaths Bernoulli, and `on_assets` is a sure loss beside that on the policies.
+    """
+
+    def __init__(
+        self,
+        book: pd.DataFrame,
+        stakes: Stakes,
+        deaths: Deaths,
+        *,
+        centred: bool,
+        single: SingleDeaths | None = None,
+        on_assets: float = 0,
+    ) -> None:
+        self._single, self._on_assets = single, on_assets
         self._book, self._stakes, self._deaths, self._centred = book, stakes, deaths, centred
         events, groups = stakes.events, stakes.by_group.shape[1]
         self._lives, self._amount, self._group, self._pool = _pooled(
@@ -42,7 +57,7 @@ class Losses:
         )
         self._cohort = self._group // 2
 
-    def central(self, unit: float | None) -> "PortfolioLoss":
+    def central(self, unit: float | None, factors: Mapping[str, float] | None = None) -> PortfolioLoss:
         """The law at the posterior mean. Its mean is that of the mixture over draws."""
         stakes, events, deaths = self._stakes, self._stakes.events, self._deaths
         by_cause, sure = deaths.by_cause(), stakes.on_survival
@@ -50,10 +65,10 @@ class Losses:
             expected = events.lives * events.amount * by_cause.sum(axis=1)[events.cohort]
             sure = -np.bincount(events.policy, expected, len(sure))
         intensity, variances = by_cause @ deaths.loading, deaths.variances.mean(axis=0)
-        signed = SignedBook(self._amount, self._lives, self._cohort, intensity, variances, float(sure.sum()))
-        law = signed.law(signed.lattice(unit))
+        total = float(sure.sum()) + self._on_assets
+        signed = SignedBook(self._amount, self._lives, self._cohort, intensity, variances, total)
         split = by_cause / (intensity @ deaths.loading.T).clip(1e-300)
-        parts = _Parts(
+        parts = Parts(
             signed,
             self._book,
             events,
@@ -64,16 +79,29 @@ class Losses:
             deaths.factors,
             deaths.loading,
             self._moments_by_batch(),
+            self._single,
+            self._on_assets,
         )
-        return PortfolioLoss(law.pmf, law.unit, law.origin, law.omitted_mass, parts)
+        return parts.given(factors or {}).law(unit)
 
-    def mixture(self, central: LossLaw, moves: np.ndarray | None = None) -> LossLaw:
+    def mixture(
+        self,
+        central: LossLaw,
+        moves: np.ndarray | None = None,
+        factors: Mapping[str, np.ndarray] | None = None,
+    ) -> LossLaw:
         """The mixture over draws, on the central law's lattice. `moves` are those of `Stakes.moved`."""
         deaths, unit, draws = self._deaths, central.unit, len(self._deaths.chance)
+        deaths = with_factors(deaths, factors) if factors else deaths
         moves = np.zeros((draws, 1 + len(self._at_risk))) if moves is None else moves
         scales, sure = self._scales(moves), self._stakes.on_survival.sum() + moves[:, 0]
         if self._centred:
             sure = sure - (sure + (deaths.chance.repeat(2, axis=1) * scales) @ self._at_risk).mean()
+        sure = sure + self._on_assets
+        if self._single:
+            if draws == 1:  # nothing to mix, so nothing is simulated
+                return central
+            return replace(self._single.mixture(deaths, scales, sure, unit), _centred=self._centred)
 
         def law(draw: int) -> LossLaw:
             amount, shift = self._amount * scales[draw, self._group], sure[draw] - sure[0]
@@ -88,7 +116,10 @@ class Losses:
 
     def require_affordable(self, central: LossLaw) -> None:
         draws, unit = len(self._deaths.chance), central.unit
-        if (excess := draws * len(self._deaths.factors) * len(central.pmf) / _MOST_WORK) > 1:
+        if (
+            not self._single
+            and (excess := draws * len(self._deaths.factors) * len(central.pmf) / _MOST_WORK) > 1
+        ):
             raise InputError(
                 f"With unit={unit:.12g}, parameter risk needs {draws:,} laws of {len(central.pmf):,} points. "
                 f"Try unit={10 ** np.ceil(np.log10(10 * unit * excess)):.12g}, or fewer draws."
@@ -122,82 +153,6 @@ def _pooled(lives: np.ndarray, amount: np.ndarray, group: np.ndarray) -> tuple[n
     return lives, amount, group, pool
 
 
-@dataclass(frozen=True, eq=False)
-class _Parts:
-    signed: SignedBook
-    book: pd.DataFrame
-    events: Events
-    #: Each event's row in `signed`.
-    pool: np.ndarray
-    #: Each policy's loss if nobody dies.
-    sure: np.ndarray
-    #: On (life, cause): the cause's share of the deaths that follow its factor.
-    split: np.ndarray
-    causes: list[str]
-    factors: list[str]
-    loading: np.ndarray
-    #: The law's mean and sd on each batch of draws.
-    moments: np.ndarray
-    #: The intensities before any scenario.
-    base: np.ndarray | None = None
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class PortfolioLoss(LossLaw):
-    """The law of a book's loss at the posterior mean, which also knows where its risk comes from."""
-
-    _parts: _Parts
-
-    def contributions(
-        self, p: float, measure: str = "expected_shortfall", groups: ArrayLike | None = None
-    ) -> pd.DataFrame:
-        """A risk measure split into a row for each group of policies and a column for each cause.
-
-        `groups` holds a label for each policy; by default the book's `group` column, or else its rows. Where
-        there is a loss even if nobody dies, as with annuities, it has the column "no deaths". The table sums
-        to the measure, which is "expected_shortfall" or "quantile".
-        """
-        require_choice("measure", measure, MEASURES)
-        parts, level = self._parts, one_level(p)
-        groups = parts.book.get("group") if groups is None else groups
-        if groups is not None and np.shape(groups) != (len(parts.book),):
-            raise InputError(f"groups needs one label for each of the {len(parts.book):,} policies.")
-        events = parts.events
-        by_factor = parts.signed.contributions(self, level, measure)
-        # Pooled events share their pool's part in proportion to what each is expected to cost.
-        share = events.lives * events.amount / (parts.signed.count * parts.signed.amount)[parts.pool]
-        pooled = by_factor[:, parts.loading.argmax(axis=1)] * parts.split[parts.signed.cell]
-        by_cause = np.transpose(
-            [np.bincount(events.policy, share * own[parts.pool], len(parts.book)) for own in pooled.T]
-        )
-        table = pd.DataFrame(by_cause, parts.book.index, pd.Index(parts.causes, name="cause"))
-        if parts.sure.any():
-            table["no deaths"] = parts.sure
-        if groups is None:
-            return table
-        return table.groupby(pd.Index(groups, name="group"), dropna=False, observed=True).sum()
-
-    def _error(self, level: float, measure: str) -> float:
-        """This law is exact given means over the draws, so its error is theirs."""
-        means, sds = self._parts.moments
-        beyond = getattr(self, measure)(level) - self.mean()
-        return float(mean_error(means + beyond * sds * sds.mean() / max(self.var(), 1e-300)))
-
-    def given(self, factors: Mapping[Any, float]) -> "PortfolioLoss":
-        """The law in a scenario that fixes some factors: `given({"cancer": 0.75})` cuts those deaths by 25%."""
-        parts, signed, none = self._parts, self._parts.signed, np.zeros(0)
-        scenario = Book(none, none, signed.variances, none, none, tuple(parts.factors)).given(factors)
-        base = signed.intensity if parts.base is None else parts.base
-        intensity = signed.intensity.copy()
-        for factor, value in scenario.fixed.items():
-            intensity[:, factor] = value * base[:, factor]
-        signed = replace(signed, intensity=intensity, variances=scenario.variances)
-        law = signed.law(signed.lattice(self.unit))
-        return PortfolioLoss(
-            law.pmf, law.unit, law.origin, law.omitted_mass, replace(parts, signed=signed, base=base)
-        )
-
-
 def portfolio_loss(
     fit: Basis,
     policies: Source,
@@ -207,6 +162,9 @@ def portfolio_loss(
     parameter_risk: bool = False,
     draws: int = 2000,
     seed: int | None = None,
+    scenario: Mapping[str, float] | None = None,
+    deaths: str = "poisson",
+    simulations: int | None = None,
 ) -> Any:
     """The law of the benefits that a book pays in one forecast year, by default the first.
 
@@ -223,8 +181,16 @@ def portfolio_loss(
         of the laws in each draw of the parameters and the trend.
     draws, seed
         How many evenly spaced posterior draws to forecast, and the seed; by default the fit's own.
+    scenario
+        Multiples of the population's expected deaths by cause, such as {"cancer": 0.75}. Their factors are held at
+        the values that such deaths make likeliest, which the law at the posterior mean has as `fixed_factors`.
+    deaths, simulations
+        With "bernoulli" a life dies at most once. The law is then simulated, by default 100,000 times, if it has
+        parameter risk or more than one random factor.
     """
-    return payment_laws(fit, policies, year, unit, parameter_risk, draws, seed)[-1]
+    return payment_laws(
+        fit, policies, year, unit, parameter_risk, draws, seed, scenario, deaths, simulations
+    )[-1]
 
 
 def payment_laws(
@@ -235,15 +201,21 @@ def payment_laws(
     mixed: bool,
     draws: int,
     seed: int | None,
+    scenario: Mapping[str, float] | None = None,
+    deaths: str = "poisson",
+    simulations: int | None = None,
 ) -> list[Any]:
     """The law at the posterior mean, and then the mixture if it is wanted."""
-    unit = None if unit is None else read_unit(unit)
+    unit, simulations = None if unit is None else read_unit(unit), read_simulations(deaths, simulations)
     outlook = Outlook(fit, policies, year, draws, seed)
+    mortality = outlook.deaths()
+    factors = {} if scenario is None else factors_in(scenario, mortality, outlook.population_deaths())
     stakes = Stakes.of(Policies.of(outlook, Discount(0)), MeanTable.of(outlook))
-    losses = Losses(outlook.book, stakes, outlook.deaths(), centred=False)
-    central = losses.central(unit)
+    single = SingleDeaths.of(outlook, stakes.events, simulations) if deaths == "bernoulli" else None
+    losses = Losses(outlook.book, stakes, mortality, centred=False, single=single)
+    central = losses.central(unit, {name: values.mean() for name, values in factors.items()})
     if not mixed:
         return [central]
     losses.require_affordable(central)
     outlook.warn_if_point_estimate()
-    return [central, losses.mixture(central)]
+    return [central, losses.mixture(central, factors=factors)]

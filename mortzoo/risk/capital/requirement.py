@@ -7,17 +7,21 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
-from mortzoo._errors import quietly, warn
+from mortzoo._errors import InputError, quietly, warn
 from mortzoo.data.formats.sources import Source
+from mortzoo.data.grid import as_floats
 from mortzoo.risk.annuities.valuation import Discount, Interest
+from mortzoo.risk.capital.central import PortfolioLoss
 from mortzoo.risk.capital.liabilities import Policies
 from mortzoo.risk.capital.mean_table import MeanTable
 from mortzoo.risk.capital.outlook import Basis, Outlook
-from mortzoo.risk.capital.payments import Losses, PortfolioLoss
+from mortzoo.risk.capital.payments import Losses
+from mortzoo.risk.capital.single_deaths import SingleDeaths
 from mortzoo.risk.capital.stakes import Stakes
 from mortzoo.risk.capital.standard_formula import charges
-from mortzoo.risk.loss.book import read_unit
+from mortzoo.risk.loss.book import read_numbers, read_unit
 from mortzoo.risk.loss.law import LossLaw, one_level
+from mortzoo.risk.loss.lives import read_simulations
 
 #: Later shocks that have not averaged out may add this share over √draws to the loss's variance. That keeps their
 #: effect on the capital below a tenth of its standard error, where parameter risk dominates.
@@ -36,6 +40,8 @@ class Capital:
     central_law: PortfolioLoss
     #: The Solvency II figures for the same book, as `mz.standard_formula` gives them.
     standard_formula: pd.Series
+    #: The sure loss on the assets, which both laws include. It is negative if they earn more than the interest.
+    asset_term: float = 0.0
 
     @property
     def with_parameter_risk(self) -> float:
@@ -71,26 +77,48 @@ def capital_requirement(
     closure: str = "kannisto",
     draws: int = 2000,
     seed: int | None = None,
+    assets: float | None = None,
+    coupon: float | None = None,
+    deaths: str = "poisson",
+    simulations: int | None = None,
 ) -> Capital:
     """The capital that covers one year's mortality and longevity risk with probability `p`.
 
     The loss is the year's benefits less its premiums, plus the survivors' reserves, discounted, less today's best
     estimate. With parameter risk, the reserves follow each draw's parameters and its shocks in that year, and later
     shocks are averaged out. The result also holds the Monte Carlo error and the standard formula's figures.
+    `assets` is the nominal of a one-year bond that pays `coupon`; without them, assets earn the first year's interest.
     Other arguments are those of `best_estimate` and `portfolio_loss`.
     """
     p = one_level(p)
     unit, discount = None if unit is None else read_unit(unit), Discount(interest)
+    on_assets, simulations = _asset_term(assets, coupon, discount), read_simulations(deaths, simulations)
     outlook = Outlook(fit, policies, year, draws, seed, closure)
     outlook.require_one_year_view()
     book, table = Policies.of(outlook, discount), MeanTable.of(outlook)
     values, stakes = book.values(table, check_curve=True), Stakes.of(book, table)
-    losses = Losses(outlook.book, stakes, outlook.deaths(), centred=True)
+    single = SingleDeaths.of(outlook, stakes.events, simulations) if deaths == "bernoulli" else None
+    losses = Losses(outlook.book, stakes, outlook.deaths(), centred=True, single=single, on_assets=on_assets)
     central = losses.central(unit)
+    central.quantile(p)  # a level too extreme for the simulations is refused before the long part
     losses.require_affordable(central)
     outlook.warn_if_point_estimate()
     law = losses.mixture(central, _known_after_a_year(outlook, stakes, central.var()))
-    return Capital(float(values.sum()), p, law, central, charges(book, table, values))
+    return Capital(float(values.sum()), p, law, central, charges(book, table, values), on_assets)
+
+
+def _asset_term(assets: float | None, coupon: float | None, discount: Discount) -> float:
+    """A₀ (1 − D(0, 1)(1 + c)), the first term of equation 15 in Hirz, Schmock and Shevchenko (2017)."""
+    if (assets is None) != (coupon is None):
+        raise InputError(
+            "assets and coupon go together: the nominal of a one-year bond, and the rate that it pays."
+        )
+    if assets is None:
+        return 0.0
+    expected = "coupon must be an annual rate between -1 and 1, such as 0.03"
+    if (rate := as_floats(coupon, expected)).ndim or not abs(rate) < 1:
+        raise InputError(f"{expected}, not {coupon!r}.")
+    return float(read_numbers("assets", assets, axes=0) * -np.expm1(np.log1p(rate) - discount.force[0])) + 0.0
 
 
 def _known_after_a_year(outlook: Outlook, stakes: Stakes, chance_variance: float) -> np.ndarray:
