@@ -6,6 +6,7 @@ import pytest
 from mortzoo.cli import main
 from mortzoo.risk.capital.payments import portfolio_loss
 from mortzoo.risk.capital.requirement import capital_requirement
+from tests.causes import cause_fit
 
 BOOK = """age,sex,amount,term,product,count,group
 80,m,50001,5,term,40,retail
@@ -67,6 +68,25 @@ def test_capital(run, small_fit):
     assert list(table.loc["mean"]) == [0, 0]
 
 
+@pytest.mark.reproduce
+def test_bernoulli_deaths_and_assets(run, small_fit):
+    table = run("--capital --interest 0.03 --assets 1e6 --coupon 0.02 --deaths bernoulli --simulations 4000")
+    options = {"assets": 1e6, "coupon": 0.02, "deaths": "bernoulli", "simulations": 4000}
+    capital = capital_requirement(small_fit, "book.csv", interest=0.03, draws=20, **options)
+    assert table.loc["asset term"].iloc[0] == pytest.approx(1e6 * (1 - 1.02 / 1.03))
+    assert table.loc["capital 99.5%"].iloc[1] == pytest.approx(capital.with_parameter_risk)
+
+
+@pytest.mark.reproduce
+def test_a_scenario_prints_its_factor(run):
+    cause_fit("mle").save("fit.nc")
+    table = run("--scenario heart=0.75")
+    law = portfolio_loss(cause_fit("mle"), "book.csv", scenario={"heart": 0.75}, draws=20)
+    assert list(table.loc[["factor heart", "mean"]].iloc[:, 0]) == pytest.approx(
+        [law.fixed_factors["heart"], law.mean()]
+    )
+
+
 def test_contributions_add_up(run):
     table = run("--contributions")
     assert (list(table.index), list(table.columns)) == (["retail", "staff"], ["all", "no deaths"])
@@ -83,6 +103,9 @@ def test_contributions_add_up(run):
         ("--level 99.5", BOOK, "like 0.995"),
         ("--contributions --parameter-risk", BOOK, "does not go with --parameter-risk"),
         ("--given cancer=0.75", BOOK, "Unknown factor 'cancer'"),
+        ("--contributions --deaths bernoulli", BOOK, "Bernoulli deaths have none"),
+        ("--scenario heart=2 --capital --interest 0", BOOK, "does not go with --capital"),
+        ("--assets 5 --coupon 0", BOOK, "with --capital"),
         ("--plot book.csv", BOOK, "kind of figure"),
         ("--unit 1", BOOK.replace("50001", "50000001"), "Try unit="),
         ("", BOOK.replace("84", "60"), "book.csv, row 3: age 60 is outside"),

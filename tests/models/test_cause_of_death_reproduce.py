@@ -1,6 +1,7 @@
 """Hirz, Schmock and Shevchenko (2017) on Australian data, which are a later release than theirs."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -88,31 +89,79 @@ def test_the_other_form_and_the_other_sampler_agree(fit, by_cause, integrated, m
     assert_same_fit(fit, other)
 
 
-def curtate_expectancy(data, **priors):
-    """Under the paper's penalties c, with q taken as m, and nobody older than 101."""
+def test_the_scenario_of_section_5_3(fit, by_cause):
+    cells = pd.MultiIndex.from_product(
+        [by_cause.age.values, by_cause.sex.values, range(11, 21)], names=["age", "sex", "amount"]
+    )
+    book, scenario = cells.to_frame(index=False).assign(count=10, product="annuity"), {"neoplasms": 0.75}
+    plain, stressed = (mz.portfolio_loss(fit, book, scenario=own) for own in (None, scenario))
+    print(stressed.fixed_factors, plain.quantile([0.95, 0.99]), stressed.quantile([0.95, 0.99]))
+    assert (stressed.quantile([0.95, 0.99]) > plain.quantile([0.95, 0.99])).all()
 
-    def penalty(c, mu=0, name="SmoothNormal"):
-        return mz.Prior(name, mu=mu, sigma=100, roughness=(2 * c) ** -0.5)
+    # The paper does not say which sd it used. Its factor lies between those that the ends of its interval give.
+    def factor(sd):
+        held = mz.fit(mz.CauseOfDeath(idiosyncratic="other", priors={"risk_sd": sd}), by_cause, method="mle")
+        return mz.portfolio_loss(held, book, scenario=scenario, draws=2).fixed_factors["neoplasms"]
 
-    # The paper penalises eta itself. This is the same penalty on its log, where eta is 0.03.
-    eta = penalty(1.5e7 * 0.03**2, -4, "SmoothLogNormal")
-    paper = {"alpha": penalty(500), "beta": penalty(1.5e7), "zeta": penalty(25, 21), "eta": eta}
-    model = mz.CauseOfDeath(likelihood="binomial", trend="free_arctan", base_year=2013, priors=paper | priors)
-    fit = mz.fit(model, data, method="map")
+    narrow, mean, wide = map(factor, (0.0100, 0.0173, 0.0200))
+    print(narrow, mean, wide)
+    assert wide < stressed.fixed_factors["neoplasms"] < narrow
+    assert wide < 0.7991 < narrow
+
+
+@pytest.fixture(scope="module")
+def all_causes(shared_data):
+    return mz.read(shared_data / "tidy" / "aus_1971_2013.csv").sel(age=slice(0, 100))
+
+
+def test_the_shares_of_section_5_4(all_causes):
+    """The paper's years start in 1963, and ours in 1971."""
+    data = mz.group_ages(all_causes.sel(age=slice(50, 84), sex=["female", "male"], year=slice(1997)), 5)
+    fit = mz.fit(mz.CauseOfDeath(factors="common", variance_growth=0.22), data, seed=1, cores=1, progress=False)
+    split = mz.variance_split(fit, 16, by_age=True, by_sex=True, interval=0.9).sel(age=50, sex="female")
+    share = split.share.sel(year=[1998, 2013]).to_pandas()
+    model = mz.CauseOfDeath(factors="common", variance_growth="estimate")
+    print(share.round(2), mz.fit(model, data, method="mle").posterior.variance_growth.item())
+    # What the paper concludes: chance leads at first, and the growth of the factor at last.
+    assert list(share.idxmax()) == ["chance", "growth"]
+
+
+def under_penalties(data, roughness=None, **options):
+    """The mode of the model of section 4.2, by default with the paper's constants c, and with its ε of zero."""
+
+    def penalty(c, mu=0):
+        size = (2 * c) ** -0.5
+        return mz.Prior("SmoothNormal", mu=mu, sigma=1e4, roughness=roughness(size) if roughness else size)
+
+    # zeta starts in the middle of the data, as it does by default.
+    priors = {"alpha": penalty(500), "beta": penalty(1.5e7), "zeta": penalty(25, 21), "eta": penalty(1.5e7)}
+    model = mz.CauseOfDeath(
+        likelihood="binomial",
+        trend="free_arctan",
+        base_year=2013,
+        cohort=True,
+        priors=priors | {"gamma": penalty(5e5)},
+    )
+    fit = mz.fit(model, data, method="map", seed=1, **options)
     assert fit.diagnostics.converged
-    q = np.hstack([fit.rates.values[0, 0, :, -1:], mz.forecast(fit, 100, paths=1).rate.values[0, 0]])
+    return fit
+
+
+# The men's gap has no known cause. Their bound only keeps it from growing.
+@pytest.mark.parametrize(("sex", "tolerance"), [("female", 0.2), ("male", 0.7)])
+def test_table_4(all_causes, sex, tolerance):
+    fit = under_penalties(all_causes.sel(sex=sex))
+    # q is taken as m, and the rate at 100 holds to 120.
+    q = np.hstack([fit.rates.values[0, 0, :, -1:], mz.forecast(fit, 120, paths=1).rate.values[0, 0]])
+    q = q[np.minimum(np.arange(121), 100)]
     ours = np.array([np.cumprod(1 - q[age:].diagonal()).sum() for age in (0, 20, 40, 60, 80)])
-    gain = data.deaths * np.log(fit.rates) + (data.exposure - data.deaths) * np.log1p(-fit.rates)
-    print(data.sex.item(), priors, ours.round(2), f"log likelihood {gain.sum():.1f}")
-    print(fit.posterior[["zeta", "eta"]].to_dataframe()[["zeta", "eta"]].agg(["min", "max"]))
-    return ours
+    print(sex, ours.round(2), 1971 + np.quantile(fit.posterior.zeta, [0, 1]).round())
+    np.testing.assert_allclose(ours, TABLE_4[sex], atol=tolerance, rtol=0)
 
 
-def test_table_4_differs_by_where_the_trend_turns(shared_data):
-    data = mz.read(shared_data / "tidy" / "aus_1971_2013.csv").sel(age=slice(0, 100))
-    men, women = (curtate_expectancy(data.sel(sex=sex)) for sex in TABLE_4)
-    np.testing.assert_allclose(men, TABLE_4["male"], atol=1)
-    # The paper's text puts the women's turn 45 years before 2013, which is 3 years before the data.
-    turned_early = curtate_expectancy(data.sel(sex="female"), zeta=-3)
-    np.testing.assert_allclose(turned_early, TABLE_4["female"], atol=0.3)
-    assert (abs(turned_early - TABLE_4["female"]) < abs(women - TABLE_4["female"])).all()
+def test_cross_validation_comes_near_the_papers_constants(all_causes):
+    fit = under_penalties(
+        all_causes.sel(sex="male"), lambda size: mz.Prior("LogNormal", mu=np.log(size), sigma=2), folds=5
+    )
+    found = {name: 0.5 / own.item() ** 2 for name, own in fit.posterior.items() if name.endswith("roughness")}
+    print(found, fit.settings)

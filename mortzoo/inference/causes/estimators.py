@@ -13,6 +13,7 @@ from scipy import optimize, special
 
 from mortzoo._errors import InputError, quietly, require_flag, warn
 from mortzoo.distributions.prior import Prior
+from mortzoo.inference.causes.cross_validation import cross_validated
 from mortzoo.inference.causes.factors import expected_deaths
 from mortzoo.inference.compiler.density import Density
 from mortzoo.inference.diagnostics.standard import without_chains
@@ -78,15 +79,20 @@ def mle(job: Job[CauseOfDeath]) -> Estimate:
 
 
 @serves("map", CauseOfDeath)
-def maximum_a_posteriori(job: Job[CauseOfDeath], *, approximate: bool = False) -> Estimate:
+def maximum_a_posteriori(
+    job: Job[CauseOfDeath], *, approximate: bool = False, folds: int | None = None
+) -> Estimate:
     """The joint mode of the parameters and the factors, equations 7 and 8 of the paper, so flat in `risk_sd`.
 
-    With `approximate`, equations 10 and 11 give the factors and their sd from the matching of moments.
+    With `approximate`, equations 10 and 11 give the factors and their sd from the matching of moments. With `folds`,
+    the strength of the smoothing is chosen by cross-validation over that many sets of years.
     """
     require_flag("approximate", approximate)
     model, layout = job.model, job.model.layout(job.data)
     if not approximate:
-        return _joint_mode(job)
+        return _joint_mode(job, folds)
+    if folds is not None:
+        raise InputError("The approximations take no smoothing, so folds has nothing to choose.")
     point = _regressed(job)
     if layout.factors:
         factor, sd = _approximate_factors(layout, expected_deaths(model, point, job.data)[0])
@@ -94,7 +100,7 @@ def maximum_a_posteriori(job: Job[CauseOfDeath], *, approximate: bool = False) -
     return _estimate(point, "Estimated by the approximations to the joint mode.")
 
 
-def _joint_mode(job: Job[CauseOfDeath]) -> Estimate:
+def _joint_mode(job: Job[CauseOfDeath], folds: int | None) -> Estimate:
     """Alternate between Newton's method at fixed sds, and equations 7 and 8 at fixed expected deaths."""
     model, layout = job.model, job.model.layout(job.data)
     start = model.start_values(job.data)
@@ -105,6 +111,11 @@ def _joint_mode(job: Job[CauseOfDeath]) -> Estimate:
     centre = whiten(marginal).transport.centre if held or layout.factors else marginal.start
     point = marginal.posterior(centre[None, None])
     start = {name: point[name].values[0, 0] for name in marginal.places}
+    settings: dict[str, Any] = {}
+    if folds is not None:
+        start, settings = cross_validated(
+            job, start, [name for name in held if name.endswith("roughness")], folds
+        )
 
     graph = _rebuilt(job, integrated=False, flat_sd=_estimates_sd(job))
     if layout.factors:  # equation 7 is the mode of a factor, not of its log, so the Jacobian is left out
@@ -135,7 +146,9 @@ def _joint_mode(job: Job[CauseOfDeath]) -> Estimate:
                 "given as zero. Maximum likelihood and NUTS do not have this fault."
             )
         point = _with_factors(job, point, factor, sd)
-    return _estimate(point, "The joint mode of the parameters and the factors.", settled)
+    return replace(
+        _estimate(point, "The joint mode of the parameters and the factors.", settled), settings=settings
+    )
 
 
 def _approximate_factors(layout: CauseLayout, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +209,13 @@ def _regressed(job: Job[CauseOfDeath]) -> xr.Dataset:
     draws = {rv.name: np.asarray(value)[None] for rv, value in values if rv.name != "risk_factor_raw"}
     with model.new_graph(job.data) as graph:
         terms = model.terms(job.data.year.values, with_cohorts=False)
-    times = (evaluate(graph, time, draws)[0] for time in (terms.rate_time, terms.weight_time))
+    with np.errstate(all="ignore"):
+        times = [evaluate(graph, time, draws)[0] for time in (terms.rate_time, terms.weight_time)]
+    if not all(np.isfinite(time).all() for time in times):
+        raise InputError(
+            "Matching of moments holds a trend's parameters at the centres of their priors, and the trend is not "
+            "defined there. Move the centre of eta's prior away from zero, or use method='map'."
+        )
     return _with_values(job, draws, **regressions(layout, *times))
 
 

@@ -12,7 +12,10 @@ from mortzoo.models.causes import projection
 from mortzoo.models.causes.layout import regressions
 from mortzoo.models.causes.likelihood import observe_causes
 from mortzoo.models.causes.options import CauseOptions
+from mortzoo.models.causes.trends import ArctanTrend, as_trend
 from mortzoo.models.core import edited_priors
+
+_USUAL_ETA = 0.015
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +44,13 @@ class CauseBase(CauseOptions):
 
     def start_values(self, data: xr.Dataset) -> dict[str, np.ndarray]:
         time = data.year.values - self.origin(data)
-        values = regressions(self.layout(data), time, time)
+        layout = self.layout(data)
+        values = regressions(layout, time, time)
+        # A prior on an eta of either sign may have its centre at zero, where the scaled curve is 0 / 0.
+        etas = ("eta", self.trend, layout.shape), ("weight_eta", self.weight_trend, layout.causes.shape)
+        for name, trend, shape in etas:
+            if isinstance(as_trend(trend), ArctanTrend) and name in edited_priors(self):
+                values[name] = np.full(shape, _USUAL_ETA)
         # An edited prior may not allow these values.
         unbounded = ("Normal", "SmoothNormal", "StudentT", "Cauchy", "Laplace", "Flat")
         own = {name for name, p in edited_priors(self).items() if getattr(p, "name", None) not in unbounded}

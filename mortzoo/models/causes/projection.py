@@ -60,7 +60,9 @@ def with_factors(
     variance = np.array((spread**2).set_dims(cells.sizes).transpose(*dims).values, dtype=float)
     leaders = [layout.factor.tolist().index(name) for name in layout.factors]
     factor = layout.by_cause(draw_factors(variance[:, :, leaders], rng), otherwise=1.0)
-    future = future.assign(risk_variance=(dims, variance), risk_factor=(dims, factor))
+    # With d beside them, the variances can be traced back to those of the data.
+    noted = {"growth": float(np.mean(getattr(growth, "values", growth)))}
+    future = future.assign(risk_variance=(dims, variance, noted), risk_factor=(dims, factor))
     return future.assign_coords(factor=("cause", layout.factor))
 
 

@@ -49,7 +49,8 @@ class LinearTrend(Trend):
 class ArctanTrend(Trend):
     """arctan(eta (t − zeta)) / eta, which is steepest `zeta` years after the first year of the data.
 
-    It has half that slope 1 / `eta` years later. A parameter given as None is estimated.
+    It has half that slope 1 / `eta` years later. A parameter given as None is estimated. The scaled curve is
+    the same for −eta, so its prior may allow either sign.
     """
 
     zeta: float | None = 0.0
@@ -69,7 +70,7 @@ class ArctanTrend(Trend):
 
     def curve(self, time: np.ndarray, parameter: Callable[..., Any]) -> Any:
         zeta = parameter("zeta") if self.zeta is None else np.float64(self.zeta)
-        eta = parameter("eta", positive=True) if self.eta is None else np.float64(self.eta)
+        eta = parameter("eta") if self.eta is None else np.float64(self.eta)
         return pt.arctan(eta * (time - zeta))  # the factor 1 / eta would cancel in the scaling
 
 
