@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import special
 
 import mortzoo as mz
 from mortzoo.inference.causes.factors import cause_weights
@@ -40,6 +41,8 @@ TABLE_3 = {
     ("female", 2031): [0.295, 0.145, 0.129, 0.071, 0.080, 0.019, 0.168],
 }
 TABLE_4 = {"male": [83.07, 63.33, 43.62, 24.44, 8.26], "female": [89.45, 69.05, 48.20, 27.76, 9.88]}
+PENALTIES = {"alpha": 500, "beta": 1.5e7, "zeta": 25, "eta": 1.5e7, "gamma": 5e5}
+ROUGHNESS = {name: (2 * c) ** -0.5 for name, c in PENALTIES.items()}
 
 
 @pytest.fixture(scope="module")
@@ -117,7 +120,9 @@ def all_causes(shared_data):
 def test_the_shares_of_section_5_4(all_causes):
     """The paper's years start in 1963, and ours in 1971."""
     data = mz.group_ages(all_causes.sel(age=slice(50, 84), sex=["female", "male"], year=slice(1997)), 5)
-    fit = mz.fit(mz.CauseOfDeath(factors="common", variance_growth=0.22), data, seed=1, cores=1, progress=False)
+    fit = mz.fit(
+        mz.CauseOfDeath(factors="common", variance_growth=0.22), data, seed=1, cores=1, progress=False
+    )
     split = mz.variance_split(fit, 16, by_age=True, by_sex=True, interval=0.9).sel(age=50, sex="female")
     share = split.share.sel(year=[1998, 2013]).to_pandas()
     model = mz.CauseOfDeath(factors="common", variance_growth="estimate")
@@ -126,31 +131,21 @@ def test_the_shares_of_section_5_4(all_causes):
     assert list(share.idxmax()) == ["chance", "growth"]
 
 
-def under_penalties(data, roughness=None, **options):
-    """The mode of the model of section 4.2, by default with the paper's constants c, and with its ε of zero."""
-
-    def penalty(c, mu=0):
-        size = (2 * c) ** -0.5
-        return mz.Prior("SmoothNormal", mu=mu, sigma=1e4, roughness=roughness(size) if roughness else size)
-
-    # zeta starts in the middle of the data, as it does by default.
-    priors = {"alpha": penalty(500), "beta": penalty(1.5e7), "zeta": penalty(25, 21), "eta": penalty(1.5e7)}
-    model = mz.CauseOfDeath(
-        likelihood="binomial",
-        trend="free_arctan",
-        base_year=2013,
-        cohort=True,
-        priors=priors | {"gamma": penalty(5e5)},
-    )
-    fit = mz.fit(model, data, method="map", seed=1, **options)
-    assert fit.diagnostics.converged
-    return fit
+def penalty(roughness, mu=0):
+    """Equation 13, with ε as good as zero."""
+    return mz.Prior("SmoothNormal", mu=mu, sigma=1e4, roughness=roughness)
 
 
 # The men's gap has no known cause. Their bound only keeps it from growing.
 @pytest.mark.parametrize(("sex", "tolerance"), [("female", 0.2), ("male", 0.7)])
 def test_table_4(all_causes, sex, tolerance):
-    fit = under_penalties(all_causes.sel(sex=sex))
+    # zeta starts in the middle of the data, as it does by default.
+    priors = {name: penalty(size, 21 * (name == "zeta")) for name, size in ROUGHNESS.items()}
+    model = mz.CauseOfDeath(
+        likelihood="binomial", trend="free_arctan", base_year=2013, cohort=True, priors=priors
+    )
+    fit = mz.fit(model, all_causes.sel(sex=sex), method="map", seed=1)
+    assert fit.diagnostics.converged
     # q is taken as m, and the rate at 100 holds to 120.
     q = np.hstack([fit.rates.values[0, 0, :, -1:], mz.forecast(fit, 120, paths=1).rate.values[0, 0]])
     q = q[np.minimum(np.arange(121), 100)]
@@ -159,9 +154,26 @@ def test_table_4(all_causes, sex, tolerance):
     np.testing.assert_allclose(ours, TABLE_4[sex], atol=tolerance, rtol=0)
 
 
-def test_cross_validation_comes_near_the_papers_constants(all_causes):
-    fit = under_penalties(
-        all_causes.sel(sex="male"), lambda size: mz.Prior("LogNormal", mu=np.log(size), sigma=2), folds=5
-    )
-    found = {name: 0.5 / own.item() ** 2 for name, own in fit.posterior.items() if name.endswith("roughness")}
-    print(found, fit.settings)
+def test_cross_validated_constants_foretell_better_than_the_papers(all_causes):
+    data = all_causes.sel(sex="female")
+
+    def smoothed(data, roughness, **options):
+        priors = {name: penalty(roughness(name)) for name in ("alpha", "beta", "gamma")}
+        model = mz.CauseOfDeath(base_year=2013, cohort=True, priors=priors)
+        return mz.fit(model, data, method="map", seed=1, **options)
+
+    def held_out(roughness):
+        total = 0
+        for left_out in (data.year.values[fold::5] for fold in range(5)):
+            fit = smoothed(data.assign(deaths=data.deaths.where(~data.year.isin(left_out))), roughness)
+            mean = fit.rates * data.exposure
+            cells = data.deaths * np.log(mean) - mean - special.gammaln(data.deaths + 1)
+            total += float(cells.sel(year=left_out).sum())
+        return total
+
+    fit = smoothed(data, lambda name: mz.Prior("LogNormal", mu=np.log(ROUGHNESS[name]), sigma=2), folds=5)
+    found = {name.split("_")[0]: own.item() for name, own in fit.posterior.items() if "roughness" in name}
+    ours, papers = held_out(found.get), held_out(ROUGHNESS.get)
+    print({name: 0.5 / size**2 for name, size in found.items()}, ours, papers)
+    assert fit.settings["held_out_log_likelihood"] == pytest.approx(ours, abs=0.05)
+    assert ours > papers
