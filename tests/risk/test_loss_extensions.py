@@ -270,6 +270,18 @@ def test_total_variation_lines_up_the_lattices():
         law.total_variation(loss_distribution(3, 2, unit=2))
 
 
+def test_rounding_that_swamps_a_difference_is_told():
+    joint = loss_distribution(3, 10.5, second_amount=10.5)
+    with pytest.warns(mz.MortzooWarning, match="in the difference, 100%"):
+        assert joint.difference.mean() == 0
+
+
+def test_one_seed_repeats_a_simulation_but_is_not_shared_between_books():
+    options = {"deaths": "bernoulli", "method": "simulation", "simulations": 1000, "seed": 1}
+    one, again, other = (loss_distribution([0.5] * 9, size, **options) for size in (1, 1, 2))
+    assert one.mean() == again.mean() != other.mean() / 2
+
+
 def test_a_cap_that_matters_is_told():
     for method in ("auto", "simulation"):
         with pytest.warns(mz.MortzooWarning, match=r"takes away 2\d\.\d%"):

@@ -15,7 +15,14 @@ import numpy as np
 from mortzoo._errors import InputError
 from mortzoo.data.grid import as_floats
 from mortzoo.risk.loss.book import Book, split, spread
-from mortzoo.risk.loss.lattice import MOST_POINTS, longest_reach, on_lattice, round_up, warn_of_rounding
+from mortzoo.risk.loss.lattice import (
+    MOST_POINTS,
+    longest_reach,
+    on_lattice,
+    round_up,
+    warn_if_rounded,
+    warn_of_rounding,
+)
 from mortzoo.risk.loss.law import LossLaw
 
 #: The law of a book's one amount on a lattice of unit 1, and the method that gave it.
@@ -37,6 +44,8 @@ class JointLoss:
     _flat: LossLaw
     _books: tuple[Book, Book]
     _solver: Solver
+    #: What rounding adds to the two variances together.
+    _rounding: float
 
     def __repr__(self) -> str:
         return (
@@ -62,7 +71,10 @@ class JointLoss:
     @cached_property
     def difference(self) -> LossLaw:
         """The law of the first total less the second."""
-        return self._combined(1, -1, min(self.units))
+        law = self._combined(1, -1, min(self.units))
+        # Totals that nearly cancel leave their rounding behind.
+        warn_if_rounded(self._rounding / max(law.var(), 1e-300), "these units, in the difference")
+        return law
 
     def cov(self) -> float:
         """The covariance of the two totals."""
@@ -109,9 +121,11 @@ def joint_loss(books: tuple[Book, Book], units: tuple[float, float], solver: Sol
     first, second = (unit * book.common_step(unit) for book, unit in zip(books, units, strict=True))
     units = first, second
     _require_room(books, units)
+    rounding = 0.0
     for book, unit, name in zip(books, units, ("unit", "second_unit"), strict=True):
         sectors, added = on_lattice(book, unit)
         warn_of_rounding(book, sectors, added, f"{name}={unit:g}")
+        rounding += added * unit**2
     width, omitted = longest_reach(sectors)
     width = int(width)
 
@@ -128,7 +142,7 @@ def joint_loss(books: tuple[Book, Book], units: tuple[float, float], solver: Sol
     flat, method = solver(book)
     pmf = np.pad(flat.pmf, (0, -len(flat.pmf) % width)).reshape(-1, width)
     pmf.flags.writeable = False
-    return JointLoss(pmf, units, flat.omitted_mass + omitted, method, flat, books, solver)
+    return JointLoss(pmf, units, flat.omitted_mass + omitted, method, flat, books, solver, rounding)
 
 
 def _require_room(books: tuple[Book, Book], units: tuple[float, float]) -> None:

@@ -146,7 +146,11 @@ def warn_of_rounding(book: Book, scenarios: list[Sectors], added: float, unit: s
         return
     chances = book.scenario_chances()
     means, variances = np.transpose([sectors.moments() for sectors in scenarios])
-    if (share := added / (chances @ (variances + (means - chances @ means) ** 2))) > _ROUNDING_SHARE:
+    warn_if_rounded(added / (chances @ (variances + (means - chances @ means) ** 2)), unit)
+
+
+def warn_if_rounded(share: float, unit: str) -> None:
+    if share > _ROUNDING_SHARE:
         warn(
             f"With {unit}, {share:.0%} of the loss's variance comes from rounding the amounts. "
             "A smaller unit adds less."

@@ -1,5 +1,6 @@
 """The law of a loss from simulated years in which each life dies at most once."""
 
+import zlib
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -24,7 +25,10 @@ _FEW_DEATHS = 3
 def simulate_drivers(
     lives: Lives, drivers: Drivers, unit: float, simulations: int, seed: int | None
 ) -> LossLaw:
-    rng = np.random.default_rng(seed)
+    # Each book has its own random numbers, or a mixture's parts under one seed would share an error and hide it.
+    parts = lives.count, lives.chance, lives.amount, drivers.loading, drivers.variances
+    marks = [zlib.crc32(part.astype(np.float32).tobytes()) for part in parts]
+    rng = np.random.default_rng(None if seed is None else [seed, *marks])
     scenario = rng.choice(len(drivers.chances), simulations, p=drivers.chances)
     factors = draw_factors(np.broadcast_to(drivers.variances, (simulations, len(drivers.variances))), rng)
 
