@@ -123,12 +123,15 @@ def test_the_shares_of_section_5_4(all_causes):
     fit = mz.fit(
         mz.CauseOfDeath(factors="common", variance_growth=0.22), data, seed=1, cores=1, progress=False
     )
-    split = mz.variance_split(fit, 16, by_age=True, by_sex=True, interval=0.9).sel(age=50, sex="female")
-    share = split.share.sel(year=[1998, 2013]).to_pandas()
+    split = mz.variance_split(fit, 16, by_age=True, by_sex=True, interval=0.9).sel(sex="female")
+    share = split.share.sel(age=50, year=[1998, 2013]).to_pandas()
     model = mz.CauseOfDeath(factors="common", variance_growth="estimate")
     print(share.round(2), mz.fit(model, data, method="mle").posterior.variance_growth.item())
     # What the paper concludes: chance leads at first, and the growth of the factor at last.
     assert list(share.idxmax()) == ["chance", "growth"]
+    margin = split.sel(year=2002, age=55)
+    margin = [float(1 - margin.lower / margin["mean"]), float(margin.upper / margin["mean"] - 1)]
+    assert margin == pytest.approx([0.084, 0.087], abs=0.005)  # section 5.5
 
 
 def penalty(roughness, mu=0):

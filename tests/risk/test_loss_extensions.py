@@ -147,7 +147,8 @@ def test_a_lifes_contribution_is_its_expected_loss_at_the_quantile():
     given = given[int(law.quantile(0.99))]
     expected = given @ np.arange(len(given)) / given.sum()
     assert law.contributions(0.99, "quantile").loc[1, 2] == pytest.approx(expected)
-    assert law.contributions(0.99).values.sum() == pytest.approx(law.expected_shortfall(0.99))
+    for each in (law, law.given({"R2": 3})):
+        assert each.contributions(0.99).values.sum() == pytest.approx(each.expected_shortfall(0.99))
 
 
 @pytest.mark.parametrize("deaths", ["poisson", "bernoulli"])
@@ -205,6 +206,17 @@ def test_bernoulli_deaths_with_one_factor_match_quadrature(variance):
 
     assert_allclose(padded(law.pmf), integrate.quad_vec(direct, 0, 1, epsabs=1e-9)[0], atol=1e-9)
     assert law.method == "quadrature"
+
+
+def test_bernoulli_scenarios_with_one_random_factor_each_are_exact():
+    law = loss_distribution(RATE / 4, AMOUNT, WEIGHTS, VARIANCES, deaths="bernoulli", **SCENARIOS)
+    first, second = (
+        over_factors(
+            lambda r, a=a: bernoulli_sum(RATE[:, None] / 4 * WEIGHTS * [1, *(a @ [2, r[1]])], AMOUNT), [0.04]
+        )
+        for a in np.array(SCENARIOS["dependence"])
+    )
+    assert_allclose(padded(law.given({"R1": 2}).pmf), 0.25 * first + 0.75 * second, atol=1e-12)
 
 
 @pytest.mark.parametrize("copies", [1, 30])
