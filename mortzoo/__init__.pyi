@@ -67,6 +67,7 @@ from .plots.priors import plot_sensitivity as plot_sensitivity
 from .plots.report.page import report as report
 from .ppc.backtest.result import Backtest as Backtest
 from .ppc.backtest.running import backtest as backtest
+from .ppc.backtest.widths import relative_width as relative_width
 from .ppc.calibration.ranks import Calibration as Calibration
 from .ppc.calibration.ranks import calibrate as calibrate
 from .ppc.checks.causes import cross_covariance_test as cross_covariance_test
@@ -96,6 +97,7 @@ from .risk.capital.standard_formula import standard_formula as standard_formula
 from .risk.experience.claims import predict_claims as predict_claims
 from .risk.experience.credibility import credibility as credibility
 from .risk.experience.credibility import portfolio_factors as portfolio_factors
+from .risk.experience.rest import rest_rates as rest_rates
 from .risk.loss.distribution import LossDistribution as LossDistribution
 from .risk.loss.distribution import loss_distribution as loss_distribution
 from .risk.loss.law import loss_mixture as loss_mixture
