@@ -14,7 +14,7 @@ from mortzoo.inference.geometry.switching import Switching
 from mortzoo.inference.samplers.convergence import Leg
 from mortzoo.inference.samplers.nuts_chain import Budget, Stalled
 
-_SCALE_ACCEPTANCE, _MOST_STEPS, _DIVERGENT, _PILOTS, _SWEEPS = 0.3, 256, 1000, 2, 6
+_SCALE_ACCEPTANCE, _MOST_STEPS, _DIVERGENT, _PILOTS, _SWEEPS = 0.3, 256, 1000, 2, 3
 
 
 class _Walker:
