@@ -110,6 +110,7 @@ from .models.population.m7 import M7 as M7
 from .models.population.plat import Plat as Plat
 from .models.population.li_lee import LiLee as LiLee
 from .models.population.gaussian_process import GaussianProcess as GaussianProcess
+from .models.population.age_law import AgeLaw as AgeLaw
 from .models.portfolio.joint_portfolio import JointPortfolio as JointPortfolio
 from .models.portfolio.two_step import TwoStep as TwoStep
 from .models.portfolio.poisson_gamma import PoissonGamma as PoissonGamma

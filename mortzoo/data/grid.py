@@ -22,7 +22,10 @@ def to_grid(data: xr.Dataset, dims: Sequence[str] = ("age", "year")) -> xr.Datas
     grid = data[["deaths", "exposure"]].astype(float)
     for dim in dims:
         if dim not in grid.coords:
-            raise InputError(f"This model needs data by {dim}, and these have no `{dim}` coordinate.")
+            advice = " If they are for one year or period, label it, as in data.assign_coords(year=2019)."
+            raise InputError(
+                f"This model needs data by {dim}, and these have no `{dim}` coordinate.{advice * (dim == 'year')}"
+            )
         if dim not in grid.dims:
             grid = grid.expand_dims(dim)
             if dim == "age" and "age_width" in grid.coords:

@@ -64,6 +64,7 @@ def read(
         The exposures or populations, or the central death rates, when they are not in `source`.
     sex, ages, years, population
         What to keep, as in ``ages=(60, 89)``, with both ends included. A fault elsewhere in the file is no error.
+        For deaths and exposure with no year at all, `years` says which year or period they are for.
     columns
         Headers that are not recognised, as in ``{"deaths": "Tote"}``.
     codes
@@ -170,12 +171,28 @@ def _from_tables(tables: list[Table], selection: Selection, rate_type: str | Non
         first, last = _pair(tables, selection, rate_type, has_rates)
         data = join(first, last)
     if "year" not in data.dims:
-        raise tables[0].lacks("year")
+        data = _in_given_years(data, selection.year, tables[0])
     if selection != Selection():
         require_some(data)
     data = _with_exposure_type(data, last)
     is_hmd = all(titles.HMD_TITLE.match(table.title) for table in tables)
     return quantities.counts(data, name, answers.account, hmd=is_hmd)
+
+
+def _in_given_years(data: xr.Dataset, years: Span | None, table: Table) -> xr.Dataset:
+    """Counts that name no year are for the year, or the one period, that was asked for."""
+    if years is None or years.last is None:
+        raise InputError(
+            f"{table.lacks('year')} If it is all for one year, say which, as with {how('years', '2019')}."
+        )
+    table.note("Labels", f"none in the file, so it is taken to be for {years}")
+    data = data.expand_dims(year=[years.first])
+    if years.last == years.first:
+        return data
+    table.warn(
+        f"{table.name} has no years, so its counts are taken as the totals of the period {years}.", "Labels"
+    )
+    return data.assign_coords(year_width=("year", [float(years.last - years.first + 1)]))
 
 
 def _require_counts(data: xr.Dataset, table: Table) -> None:

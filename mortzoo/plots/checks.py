@@ -24,6 +24,7 @@ def plot_residuals(
     """A heat map of `mz.residuals` by year and age, with a panel for each sex, cause or population.
 
     Red cells have more deaths than fitted, and grey ones were left out. Cohorts run up the diagonals.
+    The residuals of a single year are drawn as points against age.
     """
     values = residuals(fit, kind, seed=seed)
     others = [dim for dim in values.dims if dim not in ("age", "year") and values.sizes[dim] > 1]
@@ -31,6 +32,8 @@ def plot_residuals(
     if ax is not None and len(panels) > 1:
         raise InputError(f"These residuals need {len(panels)} panels, so they cannot be drawn on one `ax`.")
     axes = [ax] if ax is not None else _panels(len(panels))
+    if values.sizes["year"] == 1 and len(panels) == 1:
+        return _by_age(new_axes(axes[0]), values, f"{KINDS[kind]} residual")
     # A scale of at least ±3 keeps the residuals of a good fit pale.
     reach = max(3.0, float(np.ceil(np.nanquantile(np.abs(values), 0.99))))
     years = np.append(values.year, values.year[-1] + 1) - 0.5
@@ -50,6 +53,16 @@ def plot_residuals(
     extend = "both" if np.abs(values).max() > reach else "neither"
     figure.colorbar(mesh, ax=axes, label=f"{KINDS[kind]} residual", extend=extend, aspect=30, pad=0.02)
     return figure
+
+
+def _by_age(ax: Axes, values: xr.DataArray, label: str) -> Figure:
+    ax.axhspan(-1.96, 1.96, color="0.3", alpha=0.15, linewidth=0, label="95% range if the model is right")
+    ax.axhline(0, color="0.2", linewidth=1)
+    ax.plot(values.age, values.values.ravel(), "o", color="C0", markersize=4)
+    ax.set(xlabel="Age", ylabel=label)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
+    return figure_of(ax)
 
 
 def _panels(count: int) -> list[Axes]:

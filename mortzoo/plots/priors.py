@@ -29,7 +29,8 @@ def plot_prior_predictive(
 ) -> Figure:
     """The rates by age in the first and last years, and life expectancy by year, that the priors imply.
 
-    The observed values are drawn over them. Each sex or population has a row.
+    The observed values are drawn over them. Each sex or population has a row. For a single year, there is one
+    panel of rates and a histogram of life expectancy.
     """
     rates = prior_rates(model, data, reference=reference, draws=draws, seed=seed).clip(1e-100, 1e100)
     grid = model.prepare_data(data)
@@ -37,13 +38,14 @@ def plot_prior_predictive(
     crude = (deaths / grid.exposure.where(grid.exposure > 0)).transpose(*rates.dims[2:])
     others = [dim for dim in crude.dims if dim not in ("age", "year")]
     rows = [dict(zip(others, row, strict=True)) for row in np.ndindex(*(crude.sizes[d] for d in others))]
-    size = 11, 0.7 + 3.3 * len(rows)
-    figure, axes = plt.subplots(len(rows), 3, figsize=size, layout="constrained", squeeze=False)
-    for row, (first, last, life) in zip(rows, axes, strict=True):
+    size, years = (11, 0.7 + 3.3 * len(rows)), (0, -1)[: grid.year.size]
+    figure, axes = plt.subplots(len(rows), len(years) + 1, figsize=size, layout="constrained", squeeze=False)
+    for row, (first, *later, life) in zip(rows, axes, strict=True):
         prior, seen = rates.isel(row), crude.isel(row)
         group = "".join(f", {plain(seen[dim].item())}" for dim in others)
-        last.sharey(first)
-        for ax, year in ((first, 0), (last, -1)):
+        for ax in later:
+            ax.sharey(first)
+        for ax, year in zip((first, *later), years, strict=True):
             ax.set(yscale="log", ylabel="Death rate")
             _prior_panel(ax, prior.isel(year=year), seen.where(seen > 0).isel(year=year))
             ax.set_title(f"Rates in {seen.year.values[year]}{group}", fontsize="medium")
@@ -52,9 +54,12 @@ def plot_prior_predictive(
         low, high = np.clip([min(end.min() for end in ends), max(end.max() for end in ends)], *_RATE_LIMITS)
         first.set_ylim(low / 1.5, high * 1.5)
         lived = _life_expectancy(prior)
-        _prior_panel(life, lived, _life_expectancy(seen))
         life.set_title(f"{lived.name}{group}", fontsize="medium")
-        life.set(ylabel="Years", ylim=np.clip(life.get_ylim(), 0, _LONGEST_LIFE))
+        if later:
+            _prior_panel(life, lived, _life_expectancy(seen))
+            life.set(ylabel="Years", ylim=np.clip(life.get_ylim(), 0, _LONGEST_LIFE))
+        else:
+            _histogram(new_axes(life), lived.values, _life_expectancy(seen).item())
     figure.legend(*axes[0, 0].get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=6)
     return figure
 
@@ -64,6 +69,12 @@ def _prior_panel(ax: Axes, prior: xr.DataArray, observed: xr.DataArray) -> None:
     x = observed[observed.dims[0]]
     ax.plot(x, prior.values[0, 0], color="C1", linewidth=0.7, scaley=False, label="One draw")
     ax.plot(x, observed, ".", color="0.1", markersize=4, label="Observed")
+
+
+def _histogram(ax: Axes, lived: np.ndarray, observed: float) -> None:
+    ax.hist(np.minimum(lived[np.isfinite(lived)], _LONGEST_LIFE), bins=40, color="C0", alpha=0.35)
+    ax.plot(observed, 0, "o", color="0.1", clip_on=False)
+    ax.set(xlabel="Years", yticks=[])
 
 
 def _note_off_scale(ax: Axes, rates: xr.DataArray) -> None:

@@ -107,6 +107,22 @@ def rates_figure(fit: Fit, future: xr.Dataset) -> Figure:
     return figure
 
 
+def is_one_curve(fit: Fit) -> bool:
+    """Whether the fitted rates are one curve over age, the same in every year."""
+    rates = fit.rates
+    plain_grid = rates.dims[2:] == fit.data.deaths.dims == ("age", "year")
+    return plain_grid and rates.age.size > 1 and bool((rates.values == rates.values[..., :1]).all())
+
+
+def curve_figure(fit: Fit) -> Figure:
+    data = all_causes(fit.data).sum("year")
+    figure, [ax] = _panels(1, 4)
+    ax.plot(data.age, data.deaths.where(data.deaths > 0) / data.exposure, ".", color="0.25")
+    draw_fan(ax, fit.rates.isel(year=0), "C0", levels=[0.95])
+    ax.set(yscale="log", ylabel="Death rate")
+    return figure
+
+
 def expectancy_figure(pairs: Mapping[str, Sequence[xr.DataArray]], age: int) -> Figure:
     """Each fit's fitted and forecast life expectancy, with a panel for each group."""
     groups = _shown_groups(next(iter(pairs.values()))[1])

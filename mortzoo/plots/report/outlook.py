@@ -111,7 +111,7 @@ def _why_unranked(subject: Subject, findings: Findings) -> str:
 def forecasts(findings: Findings) -> Iterator[str]:
     yield paragraph(
         f"Each forecast runs {findings.horizon} years past the data. Its intervals take the model to be right, "
-        "and past trends to go on."
+        "and any trends that it has to go on."
     )
     for group in findings.by_data:
         if with_tables := [subject for subject in group if subject.expectancy.value is not None]:

@@ -162,6 +162,9 @@ def parameters(findings: Findings) -> Iterator[str]:
         if attempt("parts", _has_parts, fit).value:
             caption = "The terms that add up to the log rate. Red raises it and blue lowers it."
             yield picture("the parts", caption, plot_parts, subject.light)
+        if attempt("curve", figures.is_one_curve, subject.light).value:
+            caption = "The fitted rates, and the crude rates of all years together (dots). A rate of zero is not drawn."
+            yield picture("the fitted curve", caption, figures.curve_figure, subject.light)
         for draw in PARAMETER_FIGURES.serving(fit.model):
             yield from draw(subject)
         short = html.short_parameters(fit)
@@ -195,6 +198,10 @@ def checks(findings: Findings) -> Iterator[str]:
             "Residuals, red where there were more deaths than fitted. A good fit leaves pale noise; "
             "diagonal stripes are cohorts, and vertical ones are single years."
         )
+        if subject.fit.data.year.size == 1:
+            caption = (
+                "Residuals, positive where there were more deaths than fitted. A good fit leaves no pattern."
+            )
         yield picture("the residuals", caption, plot_residuals, subject.light, seed=subject.seed)
 
 

@@ -1,0 +1,1 @@
+"""Methods that serve the laws of age."""
