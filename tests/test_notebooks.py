@@ -28,8 +28,8 @@ def text_of(notebook):
     return "\n".join(texts + shown)
 
 
-def test_the_course_has_nine_parts():
-    assert [path.name[0] for path in COURSE] == list("123456789")
+def test_the_course_has_ten_parts():
+    assert [path.name[0] for path in COURSE] == list("0123456789")
 
 
 @each_notebook

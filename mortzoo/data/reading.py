@@ -11,6 +11,7 @@ import xarray as xr
 from mortzoo._errors import InputError, require_choice, require_flag
 from mortzoo.data.export import widths
 from mortzoo.data.formats.sources import Source, only, read_tables, require_chosen
+from mortzoo.data.limits import LAST_YEAR
 from mortzoo.data.naming import DIMS
 from mortzoo.data.policies import is_policies, split_policies
 from mortzoo.data.steps import quantities, rows, titles
@@ -185,7 +186,9 @@ def _in_given_years(data: xr.Dataset, years: Span | None, table: Table) -> xr.Da
         raise InputError(
             f"{table.lacks('year')} If it is all for one year, say which, as with {how('years', '2019')}."
         )
-    table.note("Labels", f"none in the file, so it is taken to be for {years}")
+    if not 0 <= years.first <= years.last <= LAST_YEAR:
+        raise InputError(f"--years {years} must lie between 0 and {LAST_YEAR}.")
+    table.note("Labels", f"it has no years, and is taken to be for {years}")
     data = data.expand_dims(year=[years.first])
     if years.last == years.first:
         return data

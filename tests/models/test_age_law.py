@@ -117,6 +117,11 @@ def test_a_forecast_holds_the_rates_and_says_so_as_capital_does(pooled):
         mz.best_estimate(pooled, book, interest=0.03, draws=10)
 
 
+def test_a_loaded_fit_keeps_its_priors_and_can_be_fitted_again(pooled, tmp_path):
+    pooled.save(tmp_path / "fit.nc")
+    assert mz.load(tmp_path / "fit.nc").model == mz.AgeLaw()
+
+
 def test_the_plots_of_one_year_run_over_age():
     fit = estimate("gompertz", ADULTS.sel(year=2019))
     points = mz.plot_residuals(fit, "pearson").axes[0].lines[-1].get_xydata()

@@ -28,6 +28,7 @@ def test_the_posterior_recovers_the_parameters(law, tmp_path):
     mz.fit(mz.AgeLaw(law=law), simulated(law, lives=1_000_000), **RUN).save(tmp_path / "fit.nc")
     fit = mz.load(tmp_path / "fit.nc")
     assert fit.diagnostics.converged
+    assert fit.model == mz.AgeLaw(law=law)
     assert set(fit.summary().index) == set(fit.priors) == {*TRUTH[law], "dispersion"}
     for name, value in TRUTH[law].items():
         logs = np.log(fit.posterior[name])

@@ -17,7 +17,7 @@ from mortzoo.distributions.prior import Prior
 from mortzoo.models.components.leaving_out import LeavingOut
 from mortzoo.models.core import declare, edited_priors
 from mortzoo.models.population.age_law_checks import check_ages, warn_of_no_trend
-from mortzoo.models.population.age_law_priors import between, level_given, root_given
+from mortzoo.models.population.age_law_priors import BetaBetween, LevelGiven, RootGiven
 from mortzoo.models.population.age_law_rates import (
     Hazard,
     Odds,
@@ -34,7 +34,7 @@ def _around(median: float, sigma: float) -> Prior:
 
 _SLOPE, _BACKGROUND = Prior("Normal", mu=0.1, sigma=0.03), _around(5e-4, 1.5)
 #: At age 80, ageing gives a rate of about 0.07, within a factor of 7.
-_level = partial(level_given, mu=-2.7, sigma=1)
+_level = partial(LevelGiven, mu=-2.7, sigma=1)
 PRIORS: dict[str, dict[str, Any]] = {
     "gompertz": {"a": _level("b"), "b": _SLOPE},
     "makeham": {"a": _level("b"), "b": _SLOPE, "c": _BACKGROUND},
@@ -48,12 +48,12 @@ PRIORS: dict[str, dict[str, Any]] = {
     },
     "heligman_pollard": {
         "A": _around(1e-3, 1.5),
-        "B": root_given("C", mu=-0.47, sigma=0.15),
+        "B": RootGiven("C", mu=-0.47, sigma=0.15),
         "C": _around(0.12, 0.4),
         "D": _around(5e-4, 1.2),
         "E": _around(8, 0.7),
         # Left free, the hump moves to old ages to mend the last term, and the posterior has several modes.
-        "F": between(15, 40, alpha=3, beta=7),
+        "F": BetaBetween(15, 40, alpha=3, beta=7),
         "G": _level("H", factor=True),
         "H": Prior("LogNormal", mu=0.1, sigma=0.03),
     },

@@ -72,7 +72,7 @@ def warn_of_no_trend(data: xr.Dataset) -> None:
     starts = middles - widths // 2
     first, last = starts[0], starts[-1] + widths[-1] - 1
     warn(
-        f"A law of age has no trend, so every future year keeps the rates of {first}"
+        f"A law of age has no trend, so it carries forward the rates of {first}"
         f"{f'-{last} pooled' * bool(last > first)}, and intervals and capital leave out all risk that mortality "
         "changes. If it falls, lives will be longer than this. To forecast, fit mz.GaussianProcess() to many years."
     )
