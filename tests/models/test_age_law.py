@@ -11,7 +11,6 @@ import mortzoo as mz
 from tests.age_laws import AGES, FORCES, TRUTH, central_rates, chance_of_dying, poisson_maximum, simulated
 
 pytestmark = pytest.mark.filterwarnings("error::mortzoo.MortzooWarning")
-each_law = pytest.mark.parametrize("law", TRUTH)
 ADULTS, LIFE = simulated("gompertz", years=range(2015, 2020)), simulated("siler")
 
 
@@ -63,7 +62,9 @@ def test_the_parameters_mean_the_same_under_every_likelihood(likelihood):
     np.testing.assert_allclose(rates, central_rates("gompertz", TRUTH["gompertz"], ADULTS.age), rtol=1e-5)
 
 
-@each_law
+@pytest.mark.parametrize(
+    "law", [pytest.param(law, marks=[pytest.mark.reproduce] * (law != "makeham")) for law in TRUTH]
+)
 def test_maximum_likelihood_agrees_with_scipy(law):
     data = simulated(law, lives=1_000_000)
     fit, (expected, loglik) = estimate(law, data), poisson_maximum(law, data, TRUTH[law])
@@ -117,11 +118,12 @@ def test_a_forecast_holds_the_rates_and_says_so_as_capital_does(pooled):
         mz.best_estimate(pooled, book, interest=0.03, draws=10)
 
 
-def test_a_loaded_fit_keeps_its_priors_and_can_be_fitted_again(pooled, tmp_path):
+def test_a_loaded_fit_keeps_its_priors(pooled, tmp_path):
     pooled.save(tmp_path / "fit.nc")
     assert mz.load(tmp_path / "fit.nc").model == mz.AgeLaw()
 
 
+@pytest.mark.reproduce
 def test_the_plots_of_one_year_run_over_age():
     fit = estimate("gompertz", ADULTS.sel(year=2019))
     points = mz.plot_residuals(fit, "pearson").axes[0].lines[-1].get_xydata()
