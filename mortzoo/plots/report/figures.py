@@ -67,6 +67,8 @@ def data_figure(data: xr.Dataset) -> Figure:
     by_age.legend(by_age.lines, [*map(_label, parts)], frameon=False)
     by_age.set(xlabel="Age", ylabel="Crude death rate", yscale="log" if data.deaths.sum() else "linear")
     by_year.set(xlabel="Year", ylabel="Deaths", ylim=(0, 1.08 * by_year.get_ylim()[1]))
+    if data.year.size == 1:  # or the axis would span two centuries
+        by_year.set_xlim(data.year.item() - 0.9, data.year.item() + 0.9)
     by_year.yaxis.set_major_formatter(lambda deaths, _: f"{deaths:,.10g}")
     for ax in (by_age, by_year):
         ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
