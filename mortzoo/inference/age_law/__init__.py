@@ -1,1 +1,0 @@
-"""Methods that serve the laws of age."""
