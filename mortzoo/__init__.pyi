@@ -115,6 +115,7 @@ from .models.population.p_splines import PSplines as PSplines
 from .models.population.li_lee import LiLee as LiLee
 from .models.population.common_trend import CommonTrend as CommonTrend
 from .models.population.gaussian_process import GaussianProcess as GaussianProcess
+from .models.population.age_law import AgeLaw as AgeLaw
 from .models.portfolio.joint_portfolio import JointPortfolio as JointPortfolio
 from .models.portfolio.two_step import TwoStep as TwoStep
 from .models.portfolio.poisson_gamma import PoissonGamma as PoissonGamma

@@ -67,6 +67,8 @@ def data_figure(data: xr.Dataset) -> Figure:
     by_age.legend(by_age.lines, [*map(_label, parts)], frameon=False)
     by_age.set(xlabel="Age", ylabel="Crude death rate", yscale="log" if data.deaths.sum() else "linear")
     by_year.set(xlabel="Year", ylabel="Deaths", ylim=(0, 1.08 * by_year.get_ylim()[1]))
+    if data.year.size == 1:  # or the axis would span two centuries
+        by_year.set_xlim(data.year.item() - 0.9, data.year.item() + 0.9)
     by_year.yaxis.set_major_formatter(lambda deaths, _: f"{deaths:,.10g}")
     for ax in (by_age, by_year):
         ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
@@ -104,6 +106,22 @@ def rates_figure(fit: Fit, future: xr.Dataset) -> Figure:
     for ax, (name, place) in zip(axes, groups, strict=True):
         plot_forecast(fit, future[["rate"]].sel(place), ax=ax)
         ax.set_title(_label(name), fontsize="medium")
+    return figure
+
+
+def is_one_curve(fit: Fit) -> bool:
+    """Whether the fitted rates are one curve over age, the same in every year."""
+    rates = fit.rates
+    plain_grid = rates.dims[2:] == fit.data.deaths.dims == ("age", "year")
+    return plain_grid and rates.age.size > 1 and bool((rates.values == rates.values[..., :1]).all())
+
+
+def curve_figure(fit: Fit) -> Figure:
+    data = all_causes(fit.data).sum("year")
+    figure, [ax] = _panels(1, 4)
+    ax.plot(data.age, data.deaths.where(data.deaths > 0) / data.exposure, ".", color="0.25")
+    draw_fan(ax, fit.rates.isel(year=0), "C0", levels=[0.95])
+    ax.set(yscale="log", ylabel="Death rate")
     return figure
 
 
