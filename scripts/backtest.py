@@ -43,6 +43,7 @@ TARGETS = {
 def rows():
     """A row's title -> the model's name, the model and its origins."""
     models = {name: kind() for name, kind in zoo().items() if ".population." in kind.__module__}
+    del models["age-law"]  # which has no trend to score
     name, earlier = "gaussian-process", priors_from(json.loads(WITHOUT_HINDSIGHT.read_text()))
     return {
         **{own: (own, model, ORIGINS) for own, model in (models | {"naive": "naive"}).items()},
