@@ -21,6 +21,7 @@ SERIES = [
 AGES, ORIGINS, WINDOW, HORIZON = slice(0, 94), [1989, 2004], 30, 15
 #: From `python scripts/learn_gaussian_process.py --until 2004 --output scripts/gaussian_process_2004.json`.
 WITHOUT_HINDSIGHT = Path(__file__).with_name("gaussian_process_2004.json")
+BY_LIKELIHOOD = {"method": "mle"}
 COLUMNS = {
     "CRPS": ".3f",
     "Cells inside 95%": ".1%",
@@ -44,9 +45,18 @@ def rows():
     """A row's title -> the model's name, the model and its origins."""
     models = {name: kind() for name, kind in zoo().items() if ".population." in kind.__module__}
     del models["age-law"]  # which has no trend to score
+    variants = {
+        "common-trend, by maximum likelihood": ("standard", (mz.CommonTrend(), BY_LIKELIHOOD)),
+        "lee-carter, trend change": ("trend-change", mz.LeeCarter(dynamics="trend_change")),
+        "lee-carter, two terms, error correction, by maximum likelihood": (
+            "error-correction",
+            (mz.LeeCarter(terms=2, dynamics="vecm"), BY_LIKELIHOOD),
+        ),
+    }
     name, earlier = "gaussian-process", priors_from(json.loads(WITHOUT_HINDSIGHT.read_text()))
     return {
         **{own: (own, model, ORIGINS) for own, model in (models | {"naive": "naive"}).items()},
+        **{title: (*own, ORIGINS) for title, own in variants.items()},
         f"{name}, from 2004 only": (name, models[name], [2004]),
         f"{name}, from 2004 with constants learned by then": (
             name,
@@ -57,8 +67,14 @@ def rows():
 
 
 def figures(name, model, origins, **options):
-    """Li-Lee needs several groups. It is given both sexes, and is scored on the one in the list."""
-    both = isinstance(model, mz.LiLee)
+    """Li-Lee and the common trend are given both sexes, and are scored on the one in the list."""
+    both = name in ("li-lee", "common-trend", "standard")
+    if name in ("common-trend", "standard"):  # the twelve countries are the peer group
+        each = [
+            hmd(country).sel(age=AGES, year=slice(ORIGINS[0] - WINDOW + 1, ORIGINS[-1]))
+            for country, _ in SERIES
+        ]
+        options["reference"] = sum(own.reset_coords(drop=True) for own in each)
     data = {
         country if both else f"{country} {sex}": hmd(country).sel(age=AGES, **{} if both else {"sex": sex})
         for country, sex in SERIES
@@ -75,7 +91,7 @@ def figures(name, model, origins, **options):
         old.e_width,
         born.e_covered,
     )
-    converged = f"{result.fits.converged.sum()} of {len(result.fits)}" * isinstance(model, mz.Model)
+    converged = f"{result.fits.converged.sum()} of {len(result.fits)}" * (name != "naive")
     return dict(zip(COLUMNS, [*(float(own.mean(skipna=False)) for own in cells), converged], strict=True))
 
 

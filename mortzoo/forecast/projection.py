@@ -13,7 +13,7 @@ from mortzoo.forecast.replay import Tape
 from mortzoo.forecast.scenarios import long_run_by_age, towards_long_run, with_trend_of
 from mortzoo.forecast.start import check_start
 from mortzoo.inference.results.fit import Fit, require_fit
-from mortzoo.models.core import check_size, evaluate, flat_draws, labelled
+from mortzoo.models.core import check_size, evaluate, flat_draws, labelled, rate_dims
 from mortzoo.models.core.indices import collected_indices
 
 MAX_HORIZON = 500
@@ -131,7 +131,7 @@ def _observed_over_fitted(fit: Fit, posterior: xr.Dataset) -> xr.DataArray:
     """The ratio of the crude rate to each draw's in the last year."""
     year = int(middle_years(fit.data).year[-1])
     graph, last = fit.graph, fit.data.sel(year=year, drop=True)
-    dims = graph.named_vars_to_dims.get("rate", fit.model.dims)
+    dims = rate_dims(fit.model, graph, fit.data)
     cells = [dim for dim in dims if dim != "year"]
     if not set(cells) <= set(last.dims) or graph.coords["year"][-1] != fit.data.year[-1]:
         raise InputError(

@@ -13,7 +13,7 @@ from mortzoo._errors import InputError, warn
 from mortzoo.data.grid import all_causes, to_grid, usable
 from mortzoo.forecast.odd_years import OddRun, odd_runs
 from mortzoo.inference.results.fit import Fit
-from mortzoo.models.core import evaluate, flat_draws
+from mortzoo.models.core import evaluate, flat_draws, rate_dims
 from mortzoo.models.core.notes import notes
 
 #: The chance that each of two tests warns of a forecast from the true model, and the p-value that puts a band in doubt.
@@ -121,11 +121,12 @@ def _mean_rates(fit: Fit) -> xr.DataArray | None:
     if "_mean_rates" not in vars(fit):  # a fit is often forecast many times
         vars(fit)["_mean_rates"] = None
         graph, cells = fit.graph, all_causes(fit.data.deaths)
-        dims = graph.named_vars_to_dims.get("rate", ())
-        if set(dims) == set(cells.dims):
+        named = "rate" in graph.named_vars_to_dims
+        dims = rate_dims(fit.model, graph, fit.data) if "rate" in graph.named_vars else ()
+        if set(dims) == set(cells.dims) and (named or graph["rate"].type.shape == cells.shape):
             with suppress(InputError):  # a method of a user's own need not give every variable
                 mean = _mean(fit, graph["rate"])
-                axes = [(dim, list(graph.coords[dim])) for dim in dims]
+                axes = [(dim, list(graph.coords[dim]) if named else cells[dim].values) for dim in dims]
                 vars(fit)["_mean_rates"] = xr.DataArray(mean, axes).reindex_like(cells)
     return vars(fit)["_mean_rates"]
 

@@ -333,3 +333,19 @@ def test_a_persistent_climb_survives_widths_too_unequal_for_a_cholesky_factor(mo
     )
     with pytest.raises(mode.NoMode):
         mode.find_mode(bowl, np.zeros(3), np.eye(3))
+
+
+def test_a_positive_term_whose_maximum_is_at_zero_stays_there():
+    class Makeham(mz.Model):
+        def default_priors(self):
+            return {"level": mz.Prior("Normal", -4, 1), "extra": mz.Prior("LogNormal", -7, 1)}
+
+        def log_rate(self):
+            slope = 0.1 * np.arange(self.fitted_data().age.size)[:, None]
+            return np.log(np.exp(self.prior("level") + slope) + self.prior("extra", positive=True))
+
+    data = mz.simulate(ages=range(60, 80), years=range(2000, 2002))
+    data["deaths"] = data.exposure * (np.exp(-4 + 0.1 * (data.age - 60)) - 0.002)
+    fit = mz.fit(Makeham(likelihood="poisson"), data, method="mle")
+    assert fit.posterior.extra.item() < 1e-6
+    assert float((fit.rates * data.exposure).sum()) == pytest.approx(float(data.deaths.sum()), rel=1e-5)

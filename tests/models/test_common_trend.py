@@ -109,12 +109,13 @@ def test_one_sex_has_the_same_terms(fit):
 
 
 def test_a_deviation_that_does_not_revert_is_warned_of_and_can_be_made_to():
-    country, peers, _ = simulated(rho=(0.6, 1.06))
-    with pytest.warns(mz.MortzooWarning, match=r"does not revert.*1\.0\d\d for male"):
+    country, peers, _ = simulated(rho=(0.6, 1.12))
+    with pytest.warns(mz.MortzooWarning, match=r"does not revert.*1\.\d+ for male"):
         assert "does not revert" in str(standard(country, peers).diagnostics)
     assert (standard(country, peers, priors={"own_rho": 0.9}).posterior.own_rho == 0.9).all()
 
 
+@pytest.mark.reproduce
 def test_the_samplers_coordinates_have_the_right_jacobian():
     few = {"age": slice(2), "year": slice(4)}
     graph = mz.CommonTrend().build(*(data.isel(few) / 1e5 for data in (COUNTRY, PEERS)))

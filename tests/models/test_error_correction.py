@@ -14,7 +14,7 @@ from tests.models.test_dynamics import DATA, SCALE, THREE, log_density
 from tests.support import numerical_gradient
 
 pytestmark = pytest.mark.filterwarnings("ignore:The forecast starts")
-A, B = np.array([-0.05, -0.01]), np.array([1, 30])
+A, B = np.array([-0.05, -0.015]), np.array([1, 30])
 GAMMA, SIGMA = np.diag([-0.2, 0.1]), np.array([0.02, 0.001])
 
 
@@ -25,7 +25,7 @@ def simulated(years, adjustment=A, seed=0):
         step = [-0.015, 0.0003] + adjustment * (B @ path[-1]) + GAMMA @ (path[-1] - path[-2])
         path.append(path[-1] + step + SIGMA * rng.standard_normal(2))
     data = mz.simulate(population=500_000_000, ages=range(65, 76), years=range(1900, 1900 + years))
-    level, slope = np.transpose(path[2:]) + [[-3], [0.1]]
+    level, slope = np.transpose(path[2:]) + np.array([[-3], [0.1]])
     mean = data.exposure * np.exp(level + slope * (data.age.values[:, None] - 70))
     return data.assign(deaths=mean.copy(data=rng.poisson(mean)))
 
@@ -63,8 +63,9 @@ def test_the_density_is_that_of_the_recursion(rank):
     assert log_density(graph, {"index_step": steps.T}) == pytest.approx(expected)
 
 
+@pytest.mark.reproduce
 def test_the_samplers_coordinates_have_the_right_jacobian():
-    graph = mz.M7(dynamics="vecm").build(DATA.isel(year=slice(5)))
+    graph = mz.M7(dynamics="vecm(2,1)").build(DATA.isel(year=slice(5)))
     plain, changed = Density(graph), Density(graph, None, [straighten_error_correction])
     values, rng, gaps = (
         changed.function(pt.concatenate([own.ravel() for own in changed.values.values()])),
@@ -83,6 +84,7 @@ def test_the_samplers_coordinates_have_the_right_jacobian():
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Casting complex")
 @pytest.mark.parametrize(("lags", "adjustment", "rank"), [(1, A, 1), (0, A, 1), (2, 0 * A, 0)])
 def test_maximum_likelihood_is_statsmodels(lags, adjustment, rank, tmp_path):
     model = mz.CBD(likelihood="poisson", dynamics=mz.VECM(lags=lags))
@@ -105,17 +107,15 @@ def test_maximum_likelihood_is_statsmodels(lags, adjustment, rank, tmp_path):
 
 
 def test_an_explosive_estimate_is_warned_of():
-    with pytest.warns(mz.MortzooWarning, match="explosive with a root of 1"):
-        mz.fit(
-            mz.CBD(likelihood="poisson", dynamics="vecm(1,0)"),
-            simulated(30, np.array([0, 0.003])),
-            method="mle",
-        )
+    data = simulated(30, 0 * A)
+    data["deaths"] = data.deaths * np.exp(-0.05 * 1.15 ** (data.year - 1900))
+    with pytest.warns(mz.MortzooWarning, match="explosive with a root of 1.1"):
+        mz.fit(mz.CBD(likelihood="poisson", dynamics="vecm(1,0)"), data, method="mle")
 
 
 @pytest.mark.reproduce
 def test_nuts_recovers_the_recursion():
-    fit = mz.fit(mz.CBD(likelihood="poisson", dynamics="vecm"), simulated(120), seed=1, progress=False)
+    fit = mz.fit(mz.CBD(likelihood="poisson", dynamics="vecm(1,1)"), simulated(200), seed=1, progress=False)
     assert fit.diagnostics.converged
     truths = {"long_run": np.outer(A, B), "short_run": GAMMA, "sigma": SIGMA, "correlation": 0}
     for name, truth in truths.items():

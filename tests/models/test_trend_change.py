@@ -48,7 +48,7 @@ def test_the_sampler_agrees_with_a_sum_over_all_indicators():
     likelihood = dict.fromkeys(mz.Model.likelihoods["normal"].priors, error)
     model = Line(dynamics="trend_change", likelihood="normal", priors=priors | likelihood)
     data = xr.Dataset({"deaths": exposure * np.exp(seen), "exposure": exposure})
-    fit = mz.fit(model, data, seed=1, chains=2, draws=1200, cores=1, progress=False)
+    fit = mz.fit(model, data, seed=1, chains=2, draws=2000, cores=1, progress=False)
     assert fit.settings["gear"] == "integrated"
 
     time = np.arange(years.size)

@@ -22,8 +22,6 @@ def straighten_error_correction(density: Density) -> Any:
     def is_plain(name: str) -> bool:
         return name in values and graph.rvs_to_transforms[graph[name]] is None
 
-    for name in filter(is_plain, ("feedback", "momentum", "spillover")):
-        values[name] *= 2 / count**0.5  # which gives them about the spread of a log sigma
     if is_plain("relation") and len(graph.coords["trend"]) == 1:
         centred = (level - level.mean(axis=1, keepdims=True)) / graph[known.sigma][:, None]
         trend, others = pt.sqr(centred[0]).sum() + count, centred[1:]

@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
-from scipy import optimize
+from scipy import linalg, optimize
 
 from mortzoo._by_class import ByClass
 from mortzoo._errors import InputError
 from mortzoo.distributions.deaths import SMALLEST_DISPERSION
 from mortzoo.distributions.likelihoods import LIKELIHOODS
-from mortzoo.inference.compiler.density import Density
+from mortzoo.inference.compiler.density import Density, is_bounded
 from mortzoo.inference.geometry.mode import LogDensity, NoMode, curvature, find_mode
 from mortzoo.inference.geometry.whitening import first_climb, require_dense, require_no_mixture, whiten
 from mortzoo.inference.method import Job
@@ -108,7 +108,7 @@ class GraphSolver:
                 raise InputError(
                     "The likelihood has no free parameter in its rates, so there is nothing to fit."
                 )
-            x = self.second_stage(x, idle) if len(idle) else x
+            x = self._filled(x, idle) if len(idle) else x
             before = self.surface.predictor(x)
             solution = self.climb(sample, Point(x, basis, idle), parameter, warm=False)
             x, parameter = solution.point.x, solution.parameter
@@ -147,7 +147,7 @@ class GraphSolver:
         )
 
     def posterior(self, solutions: list[Solution]) -> xr.Dataset:
-        points = [self.second_stage(s.point.x, s.point.idle) for s in solutions]
+        points = [self._filled(s.point.x, s.point.idle) for s in solutions]
         posterior = self.density.posterior(np.array(points)[None])
         given = {self.profiled: [s.parameter for s in solutions]} if self.profiled else {}
         given |= {self.jump_off: [s.predictor[:, -1] for s in solutions]} if self.jump_off else {}
@@ -175,6 +175,21 @@ class GraphSolver:
         if not self.profiled:
             parameter = self.surface.parameter(self.sample.groups)
         return Solution(point, predictor, parameter, reached and done)
+
+    def _filled(self, x: np.ndarray, idle: np.ndarray) -> np.ndarray:
+        """The point after the second stage. A parameter at the end of its range only seems idle, and stays there."""
+        graph, ends = self.density.graph, []
+        bounded = self.density.mask(rv for rv in graph.free_RVs if is_bounded(graph, rv))
+        for at in np.flatnonzero(bounded & (np.linalg.norm(idle, axis=0) > 0.99)):
+            inside = np.where(np.arange(x.size) == at, self._start, x)
+            if (
+                np.abs(self.surface.predictor(inside) - self.surface.predictor(x))[self.sample.used].max()
+                > 1e-4
+            ):
+                ends.append(at)
+        if ends:
+            idle = linalg.null_space(idle[:, ends].T).T @ idle
+        return self.second_stage(x, idle)
 
     def _swapped(self) -> dict[Any, Any]:
         """Parts of the graph that the search replaces, and with what."""

@@ -18,7 +18,16 @@ from mortzoo.inference.results.deferred import deferred
 from mortzoo.inference.results.log_prior import log_prior
 from mortzoo.inference.results.observed import observed_values, pointwise_log_likelihood, replicate
 from mortzoo.inference.results.saving import save
-from mortzoo.models.core import Model, Priors, build_graph, evaluate, flat_draws, labelled, parameter_behind
+from mortzoo.models.core import (
+    Model,
+    Priors,
+    build_graph,
+    evaluate,
+    flat_draws,
+    labelled,
+    parameter_behind,
+    rate_dims,
+)
 from mortzoo.models.core.indices import labelled_part
 from mortzoo.models.core.notes import notes
 
@@ -91,7 +100,7 @@ class Fit:
     def rates(self) -> xr.DataArray:
         """Fitted central death rates on (chain, draw, age, year), missing cells included."""
         values = evaluate(self.graph, self.graph["rate"], flat_draws(self.posterior))
-        dims = self.graph.named_vars_to_dims.get("rate", self.model.dims)
+        dims = rate_dims(self.model, self.graph, self.data)
         own = [dim for dim in dims if dim not in self.data.dims]
         axes = {dim: xr.Variable(dim, np.asarray(self.graph.coords[dim])) for dim in own}
         return labelled(values, self.posterior, dims, dict(self.data.coords) | axes).rename("rate")

@@ -41,7 +41,7 @@ def declare_cointegrated(
     if lags:
         graph.add_coord("lag", np.arange(1, lags + 1))
         dims = "lag", "index", "on_index"
-        short_run = pm.Deterministic("short_run", units * _weights(model, "momentum", dims), dims=dims)
+        short_run = pm.Deterministic("short_run", units * model.prior("momentum", dims), dims=dims)
     if rank != 0:
         _declare_textbook_form(long_run, axis("gap").size)
     root = sigma[:, None] * pt.stack(
@@ -65,17 +65,12 @@ def declare_cointegrated(
     return paths
 
 
-def _weights(model: Model, name: str, dims: Any) -> TensorVariable:
-    """They set the precision of the steps as a scale does, and their joint mode with faint steps is as useless."""
-    return declare(model.prior(name, dims), scale=True)
-
-
 def _pull_of_gaps(model: Model, names: list[str], rank: int) -> TensorVariable:
     """The long-run matrix in units of sigma, where gap = last index − relation · first indices."""
     pm.modelcontext(None).add_coords({"gap": names[-rank:], "trend": names[:-rank]})
     relation, feedback = (
-        _weights(model, "relation", ("gap", "trend")),
-        _weights(model, "feedback", ("trend", "gap")),
+        model.prior("relation", ("gap", "trend")),
+        model.prior("feedback", ("trend", "gap")),
     )
     change = np.eye(rank) * (model.prior("gap_rho", "gap", correlation=True) - 1)
     if rank > 1:
@@ -84,9 +79,7 @@ def _pull_of_gaps(model: Model, names: list[str], rank: int) -> TensorVariable:
             "gap_pair", [f"{names[i - rank]}:{names[j - rank]}" for i, j in others]
         )
         places = np.eye(rank**2)[[i * rank + j for i, j in others]]
-        change += (
-            (_weights(model, "spillover", "gap_pair")[:, None] * places).sum(axis=0).reshape((rank, rank))
-        )
+        change += (model.prior("spillover", "gap_pair")[:, None] * places).sum(axis=0).reshape((rank, rank))
     return pt.concatenate([feedback, change + relation @ feedback]) @ pt.concatenate(
         [-relation, np.eye(rank)], axis=1
     )

@@ -158,7 +158,7 @@ class VECM(Dynamics):
     """
 
     rank: int | None = None
-    lags: int = 1
+    lags: int = 0
 
     def __post_init__(self) -> None:
         for name in ("lags",) if self.rank is None else ("rank", "lags"):
@@ -178,9 +178,11 @@ class VECM(Dynamics):
         gaps = {
             "relation": Prior("Normal", mu=0, sigma=0.5),
             "gap_rho": Prior("Beta", alpha=12, beta=3),
-            "feedback": Prior("Normal", mu=0, sigma=0.08),
+            "feedback": Prior("Normal", mu=0, sigma=0.05),
         }
-        priors = (gaps if rank else {}) | (
+        # With a faint index, a correlation near its ends would let the gap stand in for the errors.
+        priors = {"correlation": Prior("CorrelationBeta", alpha=5, beta=5)}
+        priors |= (gaps if rank else {}) | (
             {"spillover": Prior("Normal", mu=0, sigma=0.05)} if rank > 1 else {}
         )
         # As in the Minnesota prior, an index's own last step counts for most, and earlier ones for less.

@@ -215,6 +215,12 @@ class Model:
         return f"{type(self).__name__}({', '.join(options)})"
 
 
+def rate_dims(model: Model, graph: pm.Model, data: xr.Dataset) -> tuple[str, ...]:
+    """The axes of a graph's `rate`. One that names none has the data's own cells, and not the graph's years."""
+    own = model.dims if len(model.dims) == graph["rate"].ndim else tuple(map(str, data.deaths.dims))
+    return tuple(graph.named_vars_to_dims.get("rate", own))
+
+
 def takes_reference(model: Model) -> bool:
     return "reference" in inspect.signature(model.build).parameters
 

@@ -11,7 +11,6 @@ from mortzoo.models.components.age_terms import loadings, loadings_by_group, loa
 from mortzoo.models.components.trend_and_deviation import trend_and_deviation
 from mortzoo.models.components.typical_priors import (
     AGES,
-    CORRELATION_PRIOR,
     EQUAL_AT_EVERY_AGE,
     ROOT_AGES,
     TYPICAL_LOG_RATE,
@@ -20,6 +19,11 @@ from mortzoo.models.core import declare
 from mortzoo.models.population.peer_group import BesidePeers, deviation_patterns
 
 _OWN_NOISE = FromData("log(0.015 × √ages)", lambda data: np.log(0.015 * data.age.size**0.5))
+
+#: The first of six pairs is the two sexes' trends, which move almost as one. The others each hold a deviation.
+_PAIRS = FromData(
+    "2 for the trends, else 5", lambda data: np.array([2.0, 5, 5, 5, 5, 5] if "sex" in data.dims else 5.0)
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +55,7 @@ class CommonTrend(BesidePeers):
             "own_drift": Prior("Normal", mu=0, sigma=0.01 * ROOT_AGES),  # own_kappa's expected first step
             "own_rho": Prior("CorrelationBeta", alpha=8, beta=1.5),
             "own_sigma": Prior("LogNormal", mu=_OWN_NOISE, sigma=0.5),
-            "correlation": CORRELATION_PRIOR,
+            "correlation": Prior("CorrelationBeta", alpha=_PAIRS, beta=_PAIRS),
         }
 
     def log_rates(self) -> tuple[TensorVariable, TensorVariable]:

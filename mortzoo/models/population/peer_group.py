@@ -43,7 +43,7 @@ class BesidePeers(GroupedModel):
         if isinstance(data, xr.Dataset) and data.sizes.get("population", 1) > 1:
             raise InputError(
                 f"{type(self).__name__} fits one population beside its peers. Select it, as in data.sel(population="
-                f"{data.population.values[0].item()!r}) or with --population, and give them all as the reference."
+                f"{data.population.values.tolist()[0]!r}) or with --population, and give them all as the reference."
             )
         return super().prepare_data(data)
 

@@ -10,7 +10,7 @@ from pymc.pytensorf import compile as compile_random
 from mortzoo._errors import InputError, checked_seed, require_count
 from mortzoo.distributions.sphere import SphereTransform
 from mortzoo.inference.fitting import MAX_DRAWS
-from mortzoo.models.core import Model, build_graph, check_size, labelled, require_model
+from mortzoo.models.core import Model, build_graph, check_size, labelled, rate_dims, require_model
 from mortzoo.models.core.evaluation import NUMPY_MODE
 
 _TRIES_PER_DRAW = 50
@@ -28,7 +28,7 @@ def prior_rates(
     graph = build_graph(model, grid, reference)
     rates = _draw(graph, draws, seed)
     sampling = xr.Dataset(coords={"chain": [0], "draw": np.arange(draws)})
-    dims = graph.named_vars_to_dims.get("rate", model.dims)
+    dims = rate_dims(model, graph, grid)
     return labelled(rates, sampling, dims, grid.coords).rename("rate")
 
 
