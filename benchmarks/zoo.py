@@ -46,6 +46,15 @@ def both_sexes():
     return common[["exposure"]].assign(deaths=mean.copy(data=rng.poisson(mean)))
 
 
+def beside_peers():
+    """15 ages × 31 years of both sexes, in Belgium and in its peer group. Without that file, they are simulated."""
+    if (path := SHARED / "tidy" / "europe14_1970_2018.csv.gz").exists():
+        europe = mz.read(path).sel(age=slice(65, 79), year=slice(1988, None))
+        return europe.sel(population="BE"), europe
+    country = both_sexes().sel(age=slice(65, 81))
+    return country, (10 * country.sum("sex")).expand_dims(sex=country.sex)
+
+
 def cases():
     old = benchmark_grid().sel(age=slice(55, 89))
     late = old[["deaths", "exposure"]].isel(year=slice(-10, None))
@@ -57,6 +66,10 @@ def cases():
         "LeeCarter, smooth": (mz.LeeCarter(smooth=True), old, None),
         "LeeCarter, two terms": (mz.LeeCarter(terms=2), old, None),
         **{kind.__name__: (kind(), old, None) for kind in family},
+        "PSplines": (mz.PSplines(), old, None),
+        "LeeCarter, trend change": (mz.LeeCarter(dynamics="trend_change"), old, None),
+        "LeeCarter, two terms, error correction": (mz.LeeCarter(terms=2, dynamics="vecm"), old, None),
+        "CommonTrend": (mz.CommonTrend(), *beside_peers()),
         "LiLee": (mz.LiLee(), both_sexes(), None),
         "JointPortfolio, gamma": (mz.JointPortfolio(), portfolio, old),
         "JointPortfolio, log-normal": (mz.JointPortfolio(factors="lognormal"), portfolio, old),

@@ -12,7 +12,7 @@ import mortzoo as mz
 from mortzoo.inference.samplers.gears import GEARS
 from mortzoo.models.registry import zoo
 from mortzoo.ppc.calibration.ranks import LEVEL, RANKS, _tails, calibrate
-from scripts.examples import BOOK, CAUSES, POPULATION, SEXES, TABLE, example
+from scripts.examples import BOOK, CAUSES, PEERS, POPULATION, SEXES, TABLE, example
 
 # The joint model's priors are so vague that their draws have no deaths. These are of the same families,
 # so that Gibbs sampling takes the paper's steps.
@@ -24,6 +24,15 @@ CONJUGATE = {
 FACTORS = ("theta", "theta_rest")
 GAMMA = CONJUGATE | dict.fromkeys(FACTORS, mz.Prior("Gamma", alpha=10, beta=10))
 LOGNORMAL = CONJUGATE | {f"{name}_sigma": mz.Prior("Uniform", lower=0, upper=0.4) for name in FACTORS}
+
+LIFETIME = mz.simulate(population=2_000_000, ages=range(100), years=range(2019, 2020))
+LAWS = {
+    "gompertz": slice(40, None),
+    "makeham": slice(25, None),
+    "kannisto": slice(80, None),
+    "siler": slice(None),
+    "heligman_pollard": slice(None),
+}
 
 
 def local_scales(name, dims):
@@ -38,6 +47,14 @@ SPECIAL = {
     "lee-carter local scales": (mz.LeeCarter(priors={"alpha": local_scales}), POPULATION, None, ["nuts"]),
     "cbd": (mz.CBD(), POPULATION, None, ["nuts", "nuts whitened"]),
     "lee-carter poisson": (mz.LeeCarter(likelihood="poisson", priors=CONJUGATE), POPULATION, None, ["gibbs"]),
+    "lee-carter trend change": (mz.LeeCarter(dynamics="trend_change"), POPULATION, None, ["nuts"]),
+    "cbd trend change": (mz.CBD(dynamics="trend_change"), POPULATION, None, ["nuts"]),
+    "cbd error correction": (mz.CBD(dynamics="vecm(1,1)"), POPULATION, None, ["nuts"]),
+    "common-trend": (mz.CommonTrend(), SEXES, PEERS.expand_dims(sex=SEXES.sex), ["nuts"]),
+    **{
+        f"age-law {law}": (mz.AgeLaw(law=law), LIFETIME.sel(age=ages), None, ["nuts"])
+        for law, ages in LAWS.items()
+    },
     "gaussian-process": (mz.GaussianProcess(), POPULATION, None, ["nuts"]),
     "gaussian-process both sexes": (mz.GaussianProcess(), SEXES, None, ["nuts"]),
     "joint-portfolio gamma": (mz.JointPortfolio(priors=GAMMA), BOOK, POPULATION, ["nuts", "gibbs"]),

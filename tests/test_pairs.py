@@ -34,10 +34,18 @@ DYNAMICS = [
     "arima(0,1,1)",
     "arima(1,0,0)",
     "arima(0,2,1)",
+    "trend_change",
+    "vecm",
 ]
 #: For each method that may refuse, the options that it cannot serve, and what its refusal must say.
 REFUSALS = {
-    "mle": (lambda model: isinstance(model, mz.GaussianProcess), "Only their priors"),
+    "mle": (
+        lambda model: (
+            isinstance(model, mz.GaussianProcess | mz.CommonTrend) or "change_chance" in model.priors
+        ),
+        "Only their priors|has Poisson deaths|stands on one mode",
+    ),
+    "laplace": (lambda model: "change_chance" in model.priors, "stands on one mode"),
     "exact": (lambda model: model.likelihood != "poisson", "needs likelihood='poisson'"),
     "gibbs": (
         lambda model: isinstance(model, mz.AutoregressiveGamma),
@@ -70,11 +78,15 @@ def cases():
         accepts(kind(), "nuts")  # the table of methods fills when first asked
         methods = [method for method in _METHODS if accepts(kind(), method)]
         dynamics = DYNAMICS if "dynamics" in {field.name for field in fields(kind)} else [""]
+        if dynamics[0] and "correlation" not in kind().priors:  # error correction needs several indices
+            dynamics = dynamics[:-1]
         every += product([name], dynamics, kind.likelihoods, methods)
     return [pytest.param(*row, id="-".join(filter(None, row))) for row in sorted(pairwise(every))]
 
 
 def data_for(model):
+    if isinstance(model, mz.CommonTrend):
+        return COUNTS, COUNTS + OTHER
     if takes_reference(model):
         return BOOK, COUNTS
     if "cause" in model.dims:

@@ -11,7 +11,7 @@ import mortzoo as mz
 from mortzoo.cli import main
 from mortzoo.data.export import csv_text, tidy_frame
 from mortzoo.models.registry import zoo
-from scripts.examples import POPULATION, example
+from scripts.examples import example
 
 SAMPLE = ("chain", "draw")
 
@@ -122,7 +122,7 @@ def test_every_model_is_fitted_and_forecast(name, run, tmp_path):
     line = f"fit {name} --data own.csv --out own.nc --seed 1"
     if reference is not None:
         population = (
-            POPULATION
+            reference
             if isinstance(reference, xr.Dataset)
             else mz.simulate(ages=range(55, 90), years=range(2000, 2012))
         )

@@ -11,6 +11,9 @@ import pytensor.tensor as pt
 from mortzoo.inference.compiler.density import Density
 from mortzoo.models.core.notes import notes
 
+#: In sigmas. A smaller gap says too little of the reactions to it to make a ridge.
+_LEAST_GAP = 2
+
 
 def straighten_error_correction(density: Density) -> Any:
     graph, values, log_jacobian = density.graph, density.values, 0
@@ -26,7 +29,7 @@ def straighten_error_correction(density: Density) -> Any:
         centred = (level - level.mean(axis=1, keepdims=True)) / graph[known.sigma][:, None]
         trend, others = pt.sqr(centred[0]).sum() + count, centred[1:]
         best = (others * centred[0]).sum(axis=1) / trend
-        least = pt.sqr(others - best[:, None] * centred[0]).sum(axis=1) + count
+        least = pt.sqr(others - best[:, None] * centred[0]).sum(axis=1) + _LEAST_GAP**2 * count
         best, log_unit = density.express(best), density.express(pt.log(least / trend) / 2)
         # The relation is best + unit × sinh(angle), which makes the gap cosh(angle) times as large as its least.
         angle = values["relation"][:, 0]

@@ -72,7 +72,8 @@ def _pull_of_gaps(model: Model, names: list[str], rank: int) -> TensorVariable:
         model.prior("relation", ("gap", "trend")),
         model.prior("feedback", ("trend", "gap")),
     )
-    change = np.eye(rank) * (model.prior("gap_rho", "gap", correlation=True) - 1)
+    # Near one it stops mattering, where the effect of a scale would go on growing.
+    change = np.eye(rank) * (declare(model.prior("gap_rho", "gap", correlation=True), scale=False) - 1)
     if rank > 1:
         others = [(i, j) for i in range(rank) for j in range(rank) if i != j]
         pm.modelcontext(None).add_coord(
