@@ -45,8 +45,9 @@ def rows():
     """A row's title -> the model's name, the model and its origins."""
     models = {name: kind() for name, kind in zoo().items() if ".population." in kind.__module__}
     del models["age-law"]  # which has no trend to score
+    del models["common-trend"]  # which is scored as its standard fits it
     variants = {
-        "common-trend, by maximum likelihood": ("standard", (mz.CommonTrend(), BY_LIKELIHOOD)),
+        "common-trend, by maximum likelihood": ("common-trend", (mz.CommonTrend(), BY_LIKELIHOOD)),
         "lee-carter, trend change": ("trend-change", mz.LeeCarter(dynamics="trend_change")),
         "lee-carter, two terms, error correction, by maximum likelihood": (
             "error-correction",
@@ -68,8 +69,8 @@ def rows():
 
 def figures(name, model, origins, **options):
     """Li-Lee and the common trend are given both sexes, and are scored on the one in the list."""
-    both = name in ("li-lee", "common-trend", "standard")
-    if name in ("common-trend", "standard"):  # the twelve countries are the peer group
+    both = name in ("li-lee", "common-trend")
+    if name == "common-trend":  # the twelve countries are the peer group
         each = [
             hmd(country).sel(age=AGES, year=slice(ORIGINS[0] - WINDOW + 1, ORIGINS[-1]))
             for country, _ in SERIES

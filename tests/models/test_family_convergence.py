@@ -56,3 +56,31 @@ def test_cohorts_whose_rho_the_data_hardly_know(shared_data, model, country, yea
     data = mz.read(deaths, exposures=exposures).sel(sex="male", age=slice(60, 89), year=years)
     fit = mz.fit(model, data, seed=1, progress=False)
     assert fit.diagnostics.converged, fit.diagnostics
+
+
+@pytest.mark.parametrize("country", ["GBRTENW", "LUX"])
+@pytest.mark.parametrize(
+    "model",
+    [mz.PSplines(), mz.CBD(dynamics="trend_change"), mz.LeeCarter(terms=2, dynamics="vecm")],
+    ids=lambda model: type(model).__name__,
+)
+def test_smooth_surfaces_broken_lines_and_error_correction(shared_data, model, country):
+    files = (shared_data / "raw" / "hmd" / f"{country}.{kind}_1x1.txt" for kind in ("Deaths", "Exposures"))
+    data = mz.read(*files).sel(sex="male", age=slice(55, 89), year=slice(1961, 2011))
+    fit = mz.fit(model, data, seed=1, progress=False)
+    assert fit.diagnostics.converged, fit.diagnostics
+
+
+@pytest.mark.parametrize("country", ["BE", "GBRTENW", "LU"])
+def test_a_country_beside_its_peers(shared_data, country):
+    europe = mz.read(shared_data / "tidy" / "europe14_1970_2018.csv.gz").sel(year=slice(1988, None))
+    if country in europe.population:
+        data = europe.sel(population=country)
+    else:
+        files = (
+            shared_data / "raw" / "hmd" / f"{country}.{kind}_1x1.txt" for kind in ("Deaths", "Exposures")
+        )
+        data = mz.read(*files).sel(sex=["female", "male"], age=slice(90), year=slice(1988, 2018))
+    fit = mz.fit(mz.CommonTrend(), data, reference=europe, seed=1, progress=False)
+    print(fit, fit.settings)
+    assert fit.diagnostics.converged, fit.diagnostics

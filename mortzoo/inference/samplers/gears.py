@@ -147,7 +147,9 @@ class Gearbox:
                     f"The model has {geometry.size:,} parameters on these data, and can be sampled with at most "
                     f"{MOST_DENSE:,}. Fit fewer groups or years, or join ages with mz.group_ages."
                 )
-            return ["whitened", *["integrated"] * (not self._large), "low_rank"]
+            # The weights of error correction are too many to move as scales, and too bent to move with the field.
+            integrable = not (self._large or notes(geometry.graph).cointegration)
+            return ["whitened", *["integrated"] * integrable, "low_rank"]
         if self._large:
             return ["partly_whitened", "low_rank"]
         if notes(geometry.graph).correlated is None:
