@@ -55,7 +55,7 @@ def draw_fan(
         ax.fill_between(x, lower, upper, color=color, alpha=0.2 + 0.08 * depth, linewidth=0, label=label)
     ax.plot(x, np.median(values, axis=1), color=color, linewidth=1.4, label="Median" if named else None)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    ax.set_xlabel(plain(dim).capitalize())
+    ax.set_xlabel(plain(dim).replace("_", " ").capitalize())
 
 
 def plot_fan(draws: xr.DataArray, past: xr.DataArray | None = None, *, ax: Axes | None = None) -> Figure:

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from mortzoo.inference.results.fit import Fit
 from mortzoo.plots.fans import draw_fan, panels, plain
 
-_RUNNING_AXES = ("year", "cohort", "age")
-_MOST_NAMED_LINES = 8
+_RUNNING_AXES = ("year", "year_step", "year_turn", "year_knot", "cohort", "age")
+_MOST_NAMED_LINES, _LONGEST_LABEL = 8, 30
 
 
 def plot_parameters(fit: Fit, names: list[str] | None = None) -> Figure:
@@ -49,6 +49,7 @@ def _panel(ax: Axes, draws: xr.DataArray) -> None:
         return
     lower, median, upper = np.quantile(draws.values.reshape(-1, len(places)), [0.025, 0.5, 0.975], axis=0)
     if axes or lower == upper:
+        labels = [label.replace("|", "\n|") if len(label) > _LONGEST_LABEL else label for label in labels]
         ax.errorbar(median, labels, xerr=[median - lower, upper - median], fmt="o", markersize=4)
         ax.invert_yaxis()
     else:

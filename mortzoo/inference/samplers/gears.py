@@ -116,6 +116,8 @@ class Gearbox:
                 stalled.append((name, coordinates))
             elif self._serves(attempt):
                 return attempt
+            if mixtures(self._geometry.graph):  # no later gear crosses between their modes
+                break
         # Long trajectories are slow, but may be all that is left. The last gear assumes least.
         if stalled and (self._best is None or self._best.badness[1] > 1):
             attempt = self._drive(*stalled[-1], None, _HOPELESS)
