@@ -48,7 +48,7 @@ def rows():
     del models["common-trend"]  # which is scored as its standard fits it
     variants = {
         "common-trend, by maximum likelihood": ("common-trend", (mz.CommonTrend(), BY_LIKELIHOOD)),
-        "lee-carter, trend change": ("trend-change", mz.LeeCarter(dynamics="trend_change")),
+        "apc, trend change": ("trend-change", mz.APC(dynamics="trend_change")),
         "lee-carter, two terms, error correction, by maximum likelihood": (
             "error-correction",
             (mz.LeeCarter(terms=2, dynamics="vecm"), BY_LIKELIHOOD),
