@@ -50,7 +50,7 @@ SPECIAL = {
     "lee-carter trend change": (mz.LeeCarter(dynamics="trend_change"), POPULATION, None, ["nuts"]),
     "cbd trend change": (mz.CBD(dynamics="trend_change"), POPULATION, None, ["nuts"]),
     "cbd error correction": (mz.CBD(dynamics="vecm(1,1)"), POPULATION, None, ["nuts"]),
-    "common-trend": (mz.CommonTrend(), SEXES, PEERS.expand_dims(sex=SEXES.sex), ["nuts"]),
+    "common-trend": (mz.CommonTrend(), SEXES, 10 * PEERS.expand_dims(sex=SEXES.sex), ["nuts"]),
     **{
         f"age-law {law}": (mz.AgeLaw(law=law), LIFETIME.sel(age=ages), None, ["nuts"])
         for law, ages in LAWS.items()

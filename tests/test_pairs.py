@@ -45,7 +45,9 @@ REFUSALS = {
         ),
         "Only their priors|has Poisson deaths|stands on one mode",
     ),
-    "laplace": (lambda model: "change_chance" in model.priors, "stands on one mode"),
+    **dict.fromkeys(
+        ("laplace", "pymc"), (lambda model: "change_chance" in model.priors, "stands on one mode")
+    ),
     "exact": (lambda model: model.likelihood != "poisson", "needs likelihood='poisson'"),
     "gibbs": (
         lambda model: isinstance(model, mz.AutoregressiveGamma),

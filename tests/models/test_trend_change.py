@@ -102,6 +102,8 @@ def test_it_finds_a_change_and_forecasts_from_the_new_slope_more_widely_than_a_w
     [
         ({}, "mle", "stands on one mode"),
         ({}, "laplace", "stands on one mode"),
+        ({}, "pymc", "stands on one mode"),
+        ({"sigma": [0.02, 0.001], "change_scale": 0.5, "correlation": 0}, "nuts", "not a fixed number"),
         ({"change_chance": "HalfNormal(0.1)"}, "nuts", "between 0 and 1"),
         ({"change_calm": 2}, "nuts", "between 0 and 1"),
     ],

@@ -28,7 +28,7 @@ from mortzoo.inference.geometry.layers import Layer, find_layers, only_spreading
 from mortzoo.inference.geometry.loadings import weigh_loadings
 from mortzoo.inference.geometry.mode import NoMode
 from mortzoo.inference.geometry.rescaled import Rescaled, rescale
-from mortzoo.inference.geometry.switching import Switching, without_mixtures
+from mortzoo.inference.geometry.switching import switching, without_mixtures
 from mortzoo.inference.geometry.whitening import Whitened, whiten
 from mortzoo.inference.method import Job
 from mortzoo.models.core import check_size, declare, role
@@ -99,12 +99,12 @@ class Geometry:
         layers = self._conditionable(layer for layer in self.layers if not layer.plain)
         bounded = [rv for rv in setting - self._freed(layers) if is_bounded(self.graph, rv)]
 
-        def finish(density: Density, kind: type[Integrated] = Integrated) -> Integrated:
-            return integrate(density, density.scales() | (density.locations & density.mask(bounded)), kind)
+        def finish(density: Density) -> Integrated:
+            return integrate(density, density.scales() | (density.locations & density.mask(bounded)))
 
         if mixtures(self.graph):
             changes = [*self._rescalings, *self._centring(()), without_mixtures]
-            return finish(Density(self.graph, self.start, changes), Switching)
+            return switching(Density(self.graph, self.start, changes))
         if layers:
             return self._conditioned(layers, finish)
         return finish(

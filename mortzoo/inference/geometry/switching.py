@@ -12,9 +12,11 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.linalg import blas, lapack
 
+from mortzoo._errors import InputError
 from mortzoo.distributions.two_normals import TwoNormals, mixtures
 from mortzoo.inference.compiler.density import Density
-from mortzoo.inference.geometry.integrated import Given, Integrated
+from mortzoo.inference.geometry.integrated import Given, Integrated, integrate
+from mortzoo.inference.geometry.mode import NoMode
 
 
 def _standardised(variable: Any) -> tuple[Any, Any]:
@@ -117,3 +119,15 @@ class Switching(Integrated):
             precision[self._last, self._last] += weighted @ self._reach.T
             force[self._last] -= weighted @ self.centre[self._mixed]
         return force, precision
+
+
+def switching(density: Density) -> Integrated:
+    """The one gear that serves a density with mixtures, so a failure is final."""
+    try:
+        return integrate(density, density.scales(), Switching)
+    except NoMode as error:
+        raise InputError(
+            f"The years in which {mixtures(density.graph)[0].name} is large cannot be sampled, because "
+            f"{error.args[0]}. That needs at most {Switching.largest:,} parameters, and a prior that is not a fixed "
+            "number for the size of the changes or of the noise."
+        ) from None

@@ -118,11 +118,11 @@ def first_climb(density: Density, held: np.ndarray | bool = False) -> np.ndarray
         return _mode(density, density.start, 0.01 * np.eye(free.size)[free], _ROUGH)[0]
 
 
-def require_no_mixture(graph: pm.Model, method: str) -> None:
+def require_no_mixture(graph: pm.Model, choice: str) -> None:
     if found := mixtures(graph):
         raise InputError(
-            f"method={method!r} stands on one mode, and there is one for each choice of the years in which "
-            f"{found[0].name} is large. Use method='nuts', which weighs them all."
+            f"{choice} stands on one mode, and there is one for each choice of the years in which "
+            f"{found[0].name} is large. Use method='nuts' with no `gear`, which weighs them all."
         )
 
 

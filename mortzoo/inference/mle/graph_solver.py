@@ -68,7 +68,7 @@ class GraphSolver:
                 f"{type(job.model).__name__} does not observe its deaths through one of mortzoo's likelihoods, "
                 "which method='mle' needs. Use method='nuts' or 'laplace'."
             )
-        require_no_mixture(graph, "mle")
+        require_no_mixture(graph, "method='mle'")
         if notes(graph).parts:
             raise InputError(
                 f"Only their priors tell the parts of {type(job.model).__name__} apart, so it has no maximum "

@@ -13,7 +13,7 @@ from mortzoo.inference.diagnostics.standard import MAX_RHAT
 from mortzoo.inference.geometry.coordinates import Coordinates, Geometry, NoStart, chain_starts
 from mortzoo.inference.geometry.extremes import stretch_extremes
 from mortzoo.inference.geometry.mode import NoMode
-from mortzoo.inference.geometry.whitening import MOST_DENSE, Whitened
+from mortzoo.inference.geometry.whitening import MOST_DENSE, Whitened, require_no_mixture
 from mortzoo.inference.method import NUTS_TARGETS, Job
 from mortzoo.inference.samplers.convergence import Leg, Run, run_until_converged
 from mortzoo.inference.samplers.integrated_chain import integrated_chain, piloted
@@ -92,6 +92,10 @@ class Gearbox:
         self._left: dict[str, str] = {}
 
     def best_attempt(self) -> Attempt:
+        if self._chosen not in (None, "integrated"):
+            require_no_mixture(self._geometry.graph, f"gear={self._chosen!r}")
+        if mixtures(self._geometry.graph):  # no other gear crosses between their modes
+            self._chosen = "integrated"
         if self._chosen:
             attempt = self._drive(
                 self._chosen, GEARS[self._chosen].coordinates(self._geometry), None, _HOPELESS
@@ -116,8 +120,6 @@ class Gearbox:
                 stalled.append((name, coordinates))
             elif self._serves(attempt):
                 return attempt
-            if mixtures(self._geometry.graph):  # no later gear crosses between their modes
-                break
         # Long trajectories are slow, but may be all that is left. The last gear assumes least.
         if stalled and (self._best is None or self._best.badness[1] > 1):
             attempt = self._drive(*stalled[-1], None, _HOPELESS)
@@ -141,8 +143,6 @@ class Gearbox:
 
     def _order(self) -> list[str]:
         geometry = self._geometry
-        if mixtures(geometry.graph):
-            return ["integrated", "low_rank"]
         if self._ridged:
             if geometry.size > MOST_DENSE:
                 raise InputError(

@@ -25,7 +25,7 @@ _MAX_REDRAWS = 200
 
 @serves("laplace", Model)
 def laplace(job: Job) -> Estimate:
-    require_no_mixture(job.graph, "laplace")
+    require_no_mixture(job.graph, "method='laplace'")
     shape = job.chains, job.first_draws
     count = shape[0] * shape[1]
     whitened, rng = Geometry(job).whitened(), np.random.default_rng(job.seed)

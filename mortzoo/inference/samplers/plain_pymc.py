@@ -15,6 +15,7 @@ from pymc.step_methods import STEP_METHODS
 from pytensor.compile.mode import get_mode
 
 from mortzoo._errors import InputError, require_choice
+from mortzoo.inference.geometry.whitening import require_no_mixture
 from mortzoo.inference.method import Estimate, Job, serves, with_options
 from mortzoo.inference.outside.judging import checked_posterior, judged
 from mortzoo.inference.samplers.pymc_starts import starting_options
@@ -45,6 +46,7 @@ _OPTIONS += [*_OF_NUTS, *dict.fromkeys(kind.name for kind in STEP_METHODS)]
 @serves("pymc", Model)
 @with_options(_OPTIONS)
 def plain_pymc(job: Job, **given: Any) -> Estimate:
+    require_no_mixture(job.graph, "method='pymc'")
     options = {key: value for key, value in given.items() if value is not None}
     if not job.graph.free_RVs:
         raise InputError("Every parameter of this model is fixed, so there is nothing to fit.")

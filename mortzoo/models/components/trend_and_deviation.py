@@ -10,6 +10,9 @@ from mortzoo.models.components.walks import Steps, declare_walks
 from mortzoo.models.core import Model, axis, declare
 from mortzoo.models.core.notes import Followers, notes
 
+#: With so many deaths in a year, and no dispersion to explain them, the steps of a trend are as good as known.
+_MANY_DEATHS = 100_000
+
 
 def series_names(sexes: list[str]) -> list[str]:
     """Each series by itself, in the order of the correlations: the trends, and then the deviations."""
@@ -27,10 +30,10 @@ def trend_and_deviation(model: Model) -> tuple[TensorVariable, TensorVariable]:
 
     drift, sigma, first_step = each("drift"), each("sigma", positive=True), each("own_drift")
     rho, own_sigma = each("own_rho", correlation=True), each("own_sigma", positive=True)
-    # So many deaths stand behind the trends that their steps are as good as known.
-    declare("sigma", scale=False)
     declare("own_rho", rho_beside="own_sigma")
-    notes().followers = Followers("own_sigma", "correlation", count, count)
+    if data.peer_deaths.sum("age").median() > _MANY_DEATHS and not model.likelihoods[model.likelihood].priors:
+        declare("sigma", scale=False)
+        notes().followers = Followers("own_sigma", "correlation", count, count)
     laws = [Steps(drift[i], sigma[i]) for i in range(count)]
     for i in range(count):
         # The steps of an AR(1) series, which starts this far from the level that it reverts to.
