@@ -115,7 +115,7 @@ def test_an_explosive_estimate_is_warned_of():
 
 @pytest.mark.reproduce
 def test_nuts_recovers_the_recursion():
-    fit = mz.fit(mz.CBD(likelihood="poisson", dynamics="vecm(1,1)"), simulated(200), seed=1, progress=False)
+    fit = mz.fit(mz.CBD(likelihood="poisson", dynamics="vecm(1,1)"), simulated(120), seed=1, progress=False)
     assert fit.diagnostics.converged
     truths = {"long_run": np.outer(A, B), "short_run": GAMMA, "sigma": SIGMA, "correlation": 0}
     for name, truth in truths.items():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.logprob.transforms import LogTransform
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from mortzoo._errors import InputError
@@ -51,7 +52,11 @@ class Geometry:
         soften_dispersion(graph)
         self._rescalings = weigh_loadings(graph)
         self.start: Any = job.model.start_values(job.data)
-        self.layers = find_layers(graph)
+        # The weights of error correction are multiplied by a ratio of sigmas, which is only their unit.
+        weights = (
+            set(ancestors([graph["short_run"]])) if (own := notes(graph).cointegration) and own.lags else ()
+        )
+        self.layers = [layer for layer in find_layers(graph) if layer.variable not in weights]
         self._spreading = only_spreading(graph, self.layers)
         self._sizes = dict(zip(graph.free_RVs, map(np.size, starting_point(graph, self.start)), strict=True))
         self.size = sum(self._sizes.values())
