@@ -54,9 +54,7 @@ def standard(job: Job[CommonTrend]) -> Estimate:
     by_sex |= {"own_rho": rho, "own_drift": constant + (rho - 1) * deviations[:, 0]}
     values = {name: own_values if sexes else own_values[0] for name, own_values in by_sex.items()}
     for name, rows in (("beta", common.beta), ("own_beta", own.beta)):
-        values |= {
-            name if name == "beta" and not sexes else f"{name}_{i}_raw": row for i, row in enumerate(rows)
-        }
+        values |= {f"{name}_{i}_raw": row for i, row in enumerate(rows)}
     steps = np.diff([*trends, *deviations])
     values |= {f"{name}_step": row for name, row in zip(series_names(sexes), steps, strict=True)}
     values["correlation"] = partial_correlations(covariance)

@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from mortzoo.distributions.prior import FromData, Prior
-from mortzoo.models.components.age_terms import loadings, loadings_by_group, loadings_of_either_sign
+from mortzoo.models.components.age_terms import loadings_of_either_sign
 from mortzoo.models.components.trend_and_deviation import trend_and_deviation
 from mortzoo.models.components.typical_priors import (
     AGES,
@@ -16,7 +16,7 @@ from mortzoo.models.components.typical_priors import (
     TYPICAL_LOG_RATE,
 )
 from mortzoo.models.core import declare
-from mortzoo.models.population.peer_group import BesidePeers, deviation_patterns
+from mortzoo.models.population.peer_group import BesidePeers, age_patterns
 
 _OWN_NOISE = FromData("log(0.015 × √ages)", lambda data: np.log(0.015 * data.age.size**0.5))
 
@@ -60,8 +60,10 @@ class CommonTrend(BesidePeers):
 
     def log_rates(self) -> tuple[TensorVariable, TensorVariable]:
         alpha, own_alpha = (self.prior(name, self.dims[:-1]) for name in ("alpha", "own_alpha"))
-        beta = loadings_by_group(self, "beta", "sex") if self.over else loadings(self, "beta", "sphere")
-        own_beta = loadings_of_either_sign(self, "own_beta", deviation_patterns(self.fitted_data()))
+        patterns = age_patterns(self.fitted_data())
+        beta, own_beta = (
+            loadings_of_either_sign(self, name, patterns[name]) for name in ("beta", "own_beta")
+        )
         kappa, own_kappa = trend_and_deviation(self)
         declare(beta, loading_of=kappa)
         declare(own_beta, loading_of=own_kappa)

@@ -78,13 +78,21 @@ def peers_in(both: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({name: both[f"peer_{name}"] for name in ("deaths", "exposure")})
 
 
-def deviation_patterns(both: xr.Dataset) -> np.ndarray:
-    """For each sex, the age pattern in which the country moves against its peers, drawn towards an even one."""
+def age_patterns(both: xr.Dataset) -> dict[str, np.ndarray]:
+    """For each sex, the age patterns in which the peers move, and in which the country moves against them.
+
+    Both are needed as starts, or the country's term takes up what the peers' lacks, and may end turned over.
+    """
     expected = both.exposure * (both.peer_deaths + 0.5) / both.peer_exposure.where(both.peer_exposure > 0)
-    ratios = both[["deaths"]].assign(exposure=expected)
-    each = [ratios.sel(sex=sex) for sex in both.sex.values] if "sex" in both.dims else [ratios]
-    patterns = np.vstack([leading_patterns(own, 1) for own in each]) + 0.3 / both.age.size**0.5
-    return np.nan_to_num(patterns / np.linalg.norm(patterns, axis=1, keepdims=True), nan=both.age.size**-0.5)
+    found, even = {}, both.age.size**-0.5
+    for name, data, lean in (
+        ("beta", peers_in(both), 0.01),
+        ("own_beta", both[["deaths"]].assign(exposure=expected), 0.3),
+    ):
+        each = [data.sel(sex=sex) for sex in both.sex.values] if "sex" in both.dims else [data]
+        rows = np.vstack([leading_patterns(own, 1) for own in each]) + lean * even
+        found[name] = np.nan_to_num(rows / np.linalg.norm(rows, axis=1, keepdims=True), nan=even)
+    return found
 
 
 def beside_peers(country: xr.Dataset, reference: Any, leave_out: Any) -> xr.Dataset:
