@@ -21,6 +21,7 @@ def fit_case(shared_data):
     return lambda name: mz.fit(cases.MODELS[name](), data, **QUIET)
 
 
+@pytest.mark.reproduce
 @pytest.mark.parametrize("name", SMOOTH)
 def test_an_edited_prior_converges(fit_case, name):
     assert fit_case(name).diagnostics.converged

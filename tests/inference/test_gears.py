@@ -121,6 +121,7 @@ def test_a_kink_changes_gear_and_the_fit_records_it(tmp_path):
     assert mz.load(tmp_path / "fit.nc").settings == fit.settings
 
 
+@pytest.mark.reproduce
 def test_faint_indices_are_integrated_out_with_the_posterior_that_nuts_finds():
     data = mz.simulate(population=100_000, ages=range(70, 85), years=range(2000, 2015))
     fit = mz.fit(mz.M6(), data, **QUIET)
