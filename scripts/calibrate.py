@@ -47,7 +47,6 @@ SPECIAL = {
     "lee-carter local scales": (mz.LeeCarter(priors={"alpha": local_scales}), POPULATION, None, ["nuts"]),
     "cbd": (mz.CBD(), POPULATION, None, ["nuts", "nuts whitened"]),
     "lee-carter poisson": (mz.LeeCarter(likelihood="poisson", priors=CONJUGATE), POPULATION, None, ["gibbs"]),
-    "lee-carter trend change": (mz.LeeCarter(dynamics="trend_change"), POPULATION, None, ["nuts"]),
     "cbd trend change": (mz.CBD(dynamics="trend_change"), POPULATION, None, ["nuts"]),
     "cbd error correction": (mz.CBD(dynamics="vecm(1,1)"), POPULATION, None, ["nuts"]),
     "common-trend": (mz.CommonTrend(), SEXES, 10 * PEERS.expand_dims(sex=SEXES.sex), ["nuts"]),
