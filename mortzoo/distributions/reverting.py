@@ -13,6 +13,12 @@ from mortzoo.distributions.base import OfFloats, Printed
 from mortzoo.distributions.subspace import SubspaceTransform, TableInSubspace
 
 _LOG_TWO_PI = np.log(2 * np.pi)
+#: A series counts as reverting if it loses half its size within so many years.
+_LONGEST_HALF_LIFE = 30
+
+
+def hardly_reverts(rho: Any) -> Any:
+    return abs(rho) ** _LONGEST_HALF_LIFE > 0.5
 
 
 def polynomials(size: int, degree: int) -> np.ndarray:

@@ -26,7 +26,7 @@ def with_trend_of(fit: Fit, years: Any) -> Fit:
     walks = {
         name: law for name, law in notes(graph).walks.items() if graph.named_vars_to_dims[name] == ("year",)
     }
-    if not walks and isinstance(fit.reference, Fit) and not notes(graph).walks:
+    if not notes(graph).walks and isinstance(fit.reference, Fit):
         return replace(fit, reference=with_trend_of(fit.reference, years))
     if not walks:
         raise InputError(

@@ -17,7 +17,8 @@ _LEAST_GAP = 2
 
 def straighten_error_correction(density: Density) -> Any:
     graph, values, log_jacobian = density.graph, density.values, 0
-    if (known := notes(graph).cointegration) is None or known.rank == 0:
+    known, names = notes(graph).cointegration, notes(graph).correlated
+    if known is None or names is None or known.rank == 0:
         return 0
     steps = graph["index_step"]
     level, count = pt.cumsum(steps, axis=1) - steps, len(graph.coords["year_step"])
@@ -26,7 +27,7 @@ def straighten_error_correction(density: Density) -> Any:
         return name in values and graph.rvs_to_transforms[graph[name]] is None
 
     if is_plain("relation") and len(graph.coords["trend"]) == 1:
-        centred = (level - level.mean(axis=1, keepdims=True)) / graph[known.sigma][:, None]
+        centred = (level - level.mean(axis=1, keepdims=True)) / graph[names.sigma][:, None]
         trend, others = pt.sqr(centred[0]).sum() + count, centred[1:]
         best = (others * centred[0]).sum(axis=1) / trend
         least = pt.sqr(others - best[:, None] * centred[0]).sum(axis=1) + _LEAST_GAP**2 * count
@@ -41,12 +42,12 @@ def straighten_error_correction(density: Density) -> Any:
             log_jacobian -= log_size.sum()
         if "gap_rho" in values:
             values["gap_rho"] += log_size
-    if is_plain(known.drift):
+    if is_plain(names.drift):
         pull = shift = (graph["long_run"] * level.mean(axis=1)).sum(axis=1)
         for _ in range(2 * bool(known.lags)):  # the lags pass a part of it on
             shift = pull + (graph["short_run"] * shift).sum(axis=(0, 2))
-        error = 2 * graph[known.sigma] / count**0.5
-        values[known.drift] *= density.express(error)
-        values[known.drift] += density.express(steps.mean(axis=1) - shift)
+        error = 2 * graph[names.sigma] / count**0.5
+        values[names.drift] *= density.express(error)
+        values[names.drift] += density.express(steps.mean(axis=1) - shift)
         log_jacobian += density.express(pt.log(error).sum())
     return log_jacobian

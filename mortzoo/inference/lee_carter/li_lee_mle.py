@@ -12,15 +12,13 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from mortzoo._errors import InputError
+from mortzoo.distributions.reverting import hardly_reverts
 from mortzoo.inference.method import FINISHERS, Estimate, Job, with_doubt
 from mortzoo.inference.mle.counts import Sample, Solution, Solver
 from mortzoo.inference.mle.graph_solver import SOLVERS, GraphSolver
 from mortzoo.inference.mle.likelihood_surface import directions
 from mortzoo.models.core import evaluate, flat_draws
 from mortzoo.models.population.li_lee import LiLee
-
-#: An own term counts as reverting if it loses half its size within so many years.
-_LONGEST_HALF_LIFE = 30
 
 
 @SOLVERS.register(LiLee)
@@ -86,7 +84,7 @@ def _warn_if_groups_drift_apart(job: Job, estimate: Estimate) -> Estimate:
     if "statistics" not in groups or "own_rho" not in point:
         return estimate
     rho = point["own_rho"].isel(chain=0, draw=0).to_series()
-    lasting = rho[rho.abs() ** _LONGEST_HALF_LIFE > 0.5]
+    lasting = rho[hardly_reverts(rho)]
     if lasting.empty:
         return estimate
     doubt = (

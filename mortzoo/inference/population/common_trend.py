@@ -5,6 +5,7 @@ import xarray as xr
 
 from mortzoo._errors import InputError
 from mortzoo.data.grid import refuse_cells, usable
+from mortzoo.distributions.reverting import hardly_reverts
 from mortzoo.inference.diagnostics.standard import without_chains
 from mortzoo.inference.method import FINISHERS, Estimate, Job, serves, with_doubt
 from mortzoo.inference.mle.completion import completed, partial_correlations
@@ -16,8 +17,6 @@ from mortzoo.models.core.notes import notes
 from mortzoo.models.population.common_trend import CommonTrend
 from mortzoo.models.population.peer_group import peers_in
 
-#: A deviation counts as reverting if it loses half its size within so many years.
-_LONGEST_HALF_LIFE = 30
 _MAX_ROUNDS, _SPARE_STEPS = 2000, 4
 
 
@@ -164,7 +163,7 @@ def _joint_series(
 def _warn_if_it_does_not_revert(job: Job, estimate: Estimate) -> Estimate:
     rho = estimate.groups["posterior"]["own_rho"].median(("chain", "draw"))
     rho = rho.to_series() if rho.ndim else xr.DataArray([rho], {"sex": ["the population"]}).to_series()
-    if (lasting := rho[rho.abs() ** _LONGEST_HALF_LIFE > 0.5]).empty:
+    if (lasting := rho[hardly_reverts(rho)]).empty:
         return estimate
     verb = "does not revert, but grows without bound" if lasting.abs().max() >= 1 else "hardly reverts"
     return with_doubt(

@@ -82,8 +82,6 @@ class Cointegration(NamedTuple):
     indices: list[str]
     rank: int | None
     lags: int
-    drift: str = "drift"
-    sigma: str = "sigma"
 
 
 @dataclass

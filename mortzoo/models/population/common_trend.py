@@ -12,13 +12,12 @@ from mortzoo.models.components.trend_and_deviation import trend_and_deviation
 from mortzoo.models.components.typical_priors import (
     AGES,
     EQUAL_AT_EVERY_AGE,
+    OWN_NOISE,
     ROOT_AGES,
     TYPICAL_LOG_RATE,
 )
 from mortzoo.models.core import declare
 from mortzoo.models.population.peer_group import BesidePeers, age_patterns
-
-_OWN_NOISE = FromData("log(0.015 × √ages)", lambda data: np.log(0.015 * data.age.size**0.5))
 
 #: The first of six pairs is the two sexes' trends, which move almost as one. The others each hold a deviation.
 _PAIRS = FromData(
@@ -54,7 +53,7 @@ class CommonTrend(BesidePeers):
             "own_beta": loading,
             "own_drift": Prior("Normal", mu=0, sigma=0.01 * ROOT_AGES),  # own_kappa's expected first step
             "own_rho": Prior("CorrelationBeta", alpha=8, beta=1.5),
-            "own_sigma": Prior("LogNormal", mu=_OWN_NOISE, sigma=0.5),
+            "own_sigma": Prior("LogNormal", mu=OWN_NOISE, sigma=0.5),
             "correlation": Prior("CorrelationBeta", alpha=_PAIRS, beta=_PAIRS),
         }
 

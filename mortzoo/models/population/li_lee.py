@@ -3,19 +3,22 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from mortzoo.distributions.prior import FromData, Prior
+from mortzoo.distributions.prior import Prior
 from mortzoo.models.components.age_terms import loadings_by_group
 from mortzoo.models.components.cohorts import own_indices
 from mortzoo.models.components.period_model import PeriodModel
-from mortzoo.models.components.typical_priors import AGES, EQUAL_AT_EVERY_AGE, ROOT_AGES, TYPICAL_LOG_RATE
+from mortzoo.models.components.typical_priors import (
+    AGES,
+    EQUAL_AT_EVERY_AGE,
+    OWN_NOISE,
+    ROOT_AGES,
+    TYPICAL_LOG_RATE,
+)
 from mortzoo.models.core import declare
 from mortzoo.models.population.grouped import GroupedModel
-
-_OWN_NOISE = FromData("log(0.015 × √ages)", lambda data: np.log(0.015 * data.age.size**0.5))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +45,7 @@ class LiLee(GroupedModel, PeriodModel):
             **self.dynamics_priors(),
             "own_beta": loading,
             "own_rho": Prior("Uniform", lower=-1, upper=1),
-            "own_sigma": Prior("LogNormal", mu=_OWN_NOISE, sigma=0.75),
+            "own_sigma": Prior("LogNormal", mu=OWN_NOISE, sigma=0.75),
         }
 
     def log_rate(self) -> TensorVariable:
