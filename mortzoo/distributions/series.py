@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -29,6 +30,8 @@ def lag_filter(series: TensorVariable, above: Any, below: Any, size: int) -> Ten
     """
     above, below, time = pt.as_tensor(above), pt.as_tensor(below), np.arange(size)
     series, lag, powers = _convolve(series, size, above, time, 1), 1, np.arange(below.type.shape[0])
+    if isinstance(below, Constant) and below.data.tolist() == [1, -1]:
+        return pt.cumsum(series)
     while powers.size > 1 and lag < size:
         mirrored = below * (-1.0) ** powers
         series = _convolve(series, size, mirrored, time, lag)

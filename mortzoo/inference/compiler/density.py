@@ -56,9 +56,9 @@ class Density:
             self.start[: start.size] = start
         places = [*starmap(slice, pairwise(np.cumsum([0, *(value.size for value in point)]).tolist()))]
         self._x = x = pt.tensor("x", dtype="float64", shape=self.start.shape)
-        parts = [
-            x[at].reshape(v.shape) if v.ndim else x[at.start] for at, v in zip(places, point, strict=True)
-        ]
+        # The gradient of a split is one join. That of each slice would be as long as x.
+        pieces = pt.split(x, [value.size for value in point], n_splits=len(point)) if len(point) > 1 else [x]
+        parts = [own.reshape(v.shape) if v.ndim else own[0] for own, v in zip(pieces, point, strict=True)]
         count = len(graph.free_RVs)
         #: Where each free variable lies in the vector, and where each nudge does.
         self.places, self.nudges = dict(zip(self.shapes, places[:count], strict=True)), places[count:]

@@ -56,6 +56,7 @@ def measure_transport(
 ) -> Transport:
     """Measure how each scale changes the curvature and the slope at the mode, and undo that."""
     axes = np.eye(x.size)[scales]
+    basis, aloof = _split_by_touch(density, x, basis, axes)
     count, size = len(axes), len(basis)
     exponent, slopes, forces = np.empty(count), np.empty((count, size, size)), np.empty((count, size))
     trace = np.trace(curvature(density, x, basis)[2]) if count else 0
@@ -65,18 +66,40 @@ def measure_transport(
     rotation, own = _common_directions(shares, uncertainty) if count else (np.eye(size), forces)
     group, share = _grouped(np.clip(own, 0, 1), exponent)
     pull = np.reshape([*map(_mean_path, shares, forces)], (count, _KNOTS.size, size))
+
+    def padded(effect: np.ndarray) -> np.ndarray:
+        return np.concatenate([effect, np.zeros((*effect.shape[:-1], len(aloof)))], axis=-1)
+
     return Transport(
         centre=x,
-        basis=np.vstack([rotation @ basis, axes]),
+        basis=np.vstack([rotation @ basis, aloof, axes]),
         scale_basis=np.eye(count),
         skew=np.zeros(count),
         exponent=exponent,
-        share=share,
-        excess=(own - share) * exponent[:, None],
+        share=padded(share),
+        excess=padded((own - share) * exponent[:, None]),
         knot=_KNOTS,
-        pull=pull @ rotation.T,
+        pull=padded(pull @ rotation.T),
         group=group,
     )
+
+
+def _split_by_touch(
+    density: Density, x: np.ndarray, basis: np.ndarray, axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The basis turned into directions whose curvature some scale may change, and others that need no measuring.
+
+    A coordinate that shares no term of the density with a scale keeps every digit of its gradient when that moves.
+    """
+    point = x + _PROBE * np.random.default_rng(0).standard_normal(len(basis)) @ basis  # where no term is zero by chance
+    gradient, touched = density(point)[1].copy(), np.zeros(x.size, dtype=bool)
+    for axis in axes:
+        touched |= density(point + _PROBE * axis)[1] != gradient
+    touched &= ~axes.any(axis=0)
+    if not 0 < touched.sum() < len(basis):
+        return basis, basis[:0]
+    turned = linalg.qr(basis[:, touched])[0].T @ basis
+    return turned[: touched.sum()], turned[touched.sum() :]
 
 
 def _response(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from typing import Any, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from mortzoo.inference.method import NUTS_TARGETS, Job
 from mortzoo.inference.samplers.convergence import Leg, Run, run_until_converged
 from mortzoo.inference.samplers.integrated_chain import integrated_chain, piloted
 from mortzoo.inference.samplers.nuts_chain import LOW_RANK, Budget, Stalled, nuts_chain
+from mortzoo.inference.samplers.short_chain import short_chain
 from mortzoo.models.core.notes import notes
 
 _MAX_DRAWS, _KEPT_OF_LARGE = 8000, 2000
@@ -50,6 +52,7 @@ def _partly_whitened(geometry: Geometry) -> Coordinates:
 
 GEARS = {
     "whitened": Gear(Geometry.whitened, {}, 300, 48),
+    "short_paths": Gear(Geometry.whitened, {}, 150, 24, short_chain),
     "integrated": Gear(lambda geometry: piloted(geometry.integrated()), {}, 150, 48, integrated_chain),
     "partly_whitened": Gear(_partly_whitened, {}, 300, 256),
     "conditioned_low_rank": Gear(Geometry.conditioned, LOW_RANK, 500, 192),
@@ -86,7 +89,8 @@ class Gearbox:
         # Parts that only their priors tell apart make more narrow ridges than a low-rank matrix can learn, and so do
         # series that lean on one another.
         noted = notes(geometry.graph)
-        self._ridged = bool(noted.parts or noted.cointegration or noted.followers)
+        self._leaning = bool(noted.cointegration or noted.followers)
+        self._ridged = bool(noted.parts) or self._leaning
         self._best: Attempt | None = None
         self._divergences: list[int] = []
         self._left: dict[str, str] = {}
@@ -151,7 +155,7 @@ class Gearbox:
                 )
             # The weights of error correction are too many to move as scales, and too bent to move with the field.
             integrable = not (self._large or notes(geometry.graph).cointegration)
-            return ["whitened", *["integrated"] * integrable, "low_rank"]
+            return [*["short_paths"] * self._leaning, "whitened", *["integrated"] * integrable, "low_rank"]
         if self._large:
             return ["partly_whitened", "low_rank"]
         if notes(geometry.graph).correlated is None:
@@ -161,15 +165,15 @@ class Gearbox:
 
     def _gears(self, order: list[str]) -> Iterator[tuple[str, Coordinates]]:
         """Each gear that can be built, with its coordinates."""
-        for name in order:
+        for make, names in groupby(order, lambda name: GEARS[name].coordinates):
             try:
-                coordinates = GEARS[name].coordinates(self._geometry)
+                coordinates = make(self._geometry)
                 if isinstance(coordinates, Whitened) and not coordinates.is_near_normal():
                     raise NoMode("the curvature at the mode does not hold around it")
             except NoMode as error:
-                self._left[name] = error.args[0]
+                self._left |= dict.fromkeys(names, error.args[0])
             else:
-                yield name, coordinates
+                yield from ((name, coordinates) for name in names)
 
     def _serves(self, attempt: Attempt) -> bool:
         """Whether no other run need replace it. A length or a target that was asked for may be all that it lacks."""

@@ -13,11 +13,11 @@ from mortzoo.inference.geometry.integrated import FREEDOM, Given, Integrated
 from mortzoo.inference.geometry.switching import Switching
 from mortzoo.inference.samplers.convergence import Leg
 from mortzoo.inference.samplers.nuts_chain import Budget, Stalled
+from mortzoo.inference.samplers.trajectory import BEYOND, DIVERGENT, MOST_STEPS, Place, follow, tuned
 
-_SCALE_ACCEPTANCE, _MOST_STEPS, _DIVERGENT = 0.3, 256, 1000
+_SCALE_ACCEPTANCE = 0.3
 _PILOT_DRAWS = (150, 500)
-#: With steps this long, a trajectory makes so many quarter turns.
-_LONG_STEP, _BEYOND = 1, (1.1, 1.5)
+_LONG_STEP = 1
 #: If warm-up accepts this share of the scales' proposals, they fit well enough to keep this much.
 _WELL_FITTED, _ACROSS = 0.6, -0.6
 
@@ -38,32 +38,25 @@ class _Walker:
         return self.density(np.concatenate([given.field(noise), given.scales]))
 
     def move_field(self, step: float) -> tuple[float, int]:
-        """Split Hamiltonian Monte Carlo. Gives the error in energy, and the steps taken.
+        """Gives the error in energy, and the steps taken.
 
         An odd number of quarter turns renews a standard normal, and the longer ones serve wider directions. Long steps
-        show that there are none. A little more than a quarter then makes draws alternate about their mean.
+        show that there are none.
         """
         rng, given = self.rng, self.given
-        quarters = rng.uniform(*_BEYOND) if step > _LONG_STEP else rng.uniform(0.8, 1.3) + 2 * rng.integers(3)
-        steps = min(int(np.ceil(np.pi / 2 * quarters / (step * rng.uniform(0.5, 1.2)))), _MOST_STEPS)
-        angle, noise, momentum = (
-            np.pi / 2 * quarters / steps,
-            self.noise,
-            rng.standard_normal(self.noise.size),
-        )
-        energy, cos, sin = momentum @ momentum / 2 - self.logp, np.cos(angle), np.sin(angle)
-        # The part of the gradient that a standard normal lacks.
-        force = given.slope_in_noise(self.gradient[: noise.size]) + noise
-        for _ in range(steps):
-            momentum += angle / 2 * force
-            noise, momentum = cos * noise + sin * momentum, cos * momentum - sin * noise
+        quarters = rng.uniform(*BEYOND) if step > _LONG_STEP else rng.uniform(0.8, 1.3) + 2 * rng.integers(3)
+        steps = min(int(np.ceil(np.pi / 2 * quarters / (step * rng.uniform(0.5, 1.2)))), MOST_STEPS)
+        gradient = self.gradient
+
+        def at(noise: np.ndarray) -> Place:
+            nonlocal gradient
             logp, gradient = self._at(given, noise)
-            force = given.slope_in_noise(gradient[: noise.size]) + noise
-            momentum += angle / 2 * force
-        error = float(momentum @ momentum / 2 - logp - energy)
-        error = error if np.isfinite(error) else np.inf
-        if rng.exponential() > error:
-            self.noise, self.logp, self.gradient = noise, logp, gradient
+            return Place(noise, logp, given.slope_in_noise(gradient[: noise.size]))
+
+        start = Place(self.noise, self.logp, given.slope_in_noise(gradient[: self.noise.size]))
+        end, _, error = follow(at, start, quarters, steps, rng)
+        if end is not start:
+            self.noise, self.logp, self.gradient = end.z, end.logp, gradient
         return error, steps
 
     def move_scales(self, kept: float) -> bool:
@@ -132,12 +125,11 @@ def integrated_chain(
             leaps = draw >= leg.tune and accepted > _WELL_FITTED * leg.tune
             moved = sum(map(walker.move_scales, _memories(boldness, moves, leaps, rng))) / moves
             if draw < leg.tune:
-                rate = 2 / (draw + 10) ** 0.6
-                step = np.clip(step * np.exp(rate * (acceptance - options["target_accept"])), 0.01, 3)
-                boldness = min(boldness * np.exp(rate * (moved - _SCALE_ACCEPTANCE)), 1)
+                step = tuned(step, acceptance - options["target_accept"], draw)
+                boldness = min(tuned(boldness, moved - _SCALE_ACCEPTANCE, draw), 1)
                 accepted += moved
             else:  # no model that suits this gear is large enough to be thinned
-                rows.append((walker.point, error > _DIVERGENT, walker.logp, step, steps, acceptance, moved))
+                rows.append((walker.point, error > DIVERGENT, walker.logp, step, steps, acceptance, moved))
             spent += steps
             if budget and draw < budget.draws and spent > budget.gradients:
                 raise Stalled
