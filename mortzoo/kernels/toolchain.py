@@ -62,7 +62,11 @@ def built[Result](build: Callable[[], Result]) -> Result | None:
                 return build()
         except Exception as error:  # it may fail to start, to compile, to write, to link or to load
             pytensor.config.cxx = ""
-            _fall_back(f"The C++ compiler failed ({_cause(error)})")
+            if isinstance(error, TimeoutError):
+                remedy = "end that process or wait for it, and then start this one again"
+                _fall_back("Another process has long held the lock on PyTensor's cache", remedy)
+            else:
+                _fall_back(f"The C++ compiler failed ({_cause(error)})")
             return None
 
 
@@ -126,12 +130,12 @@ def _cause(error: Exception) -> str:
     return line.strip(" :")[:120].encode("ascii", "replace").decode() or type(error).__name__
 
 
-def _fall_back(fault: str) -> None:
+def _fall_back(fault: str, remedy: str | None = None) -> None:
     set_pytensor_flag("cxx", "")
     if _first_to_say():
         advise(
             f"{fault}, so Numba is used, which is slower and takes a while to start the first time. "
-            f"For full speed, {_INSTALL.get(sys.platform, 'install g++ or clang++')}."
+            f"For full speed, {remedy or _INSTALL.get(sys.platform, 'install g++ or clang++')}."
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from mortzoo.inference.diagnostics.mixing import mixing
+from mortzoo.inference.diagnostics.mixing import by_parameter, mixing
 from mortzoo.inference.diagnostics.standard import MIN_ESS, entry_names, in_separate_modes
 
 _MOST_ENTRIES = 3000
@@ -19,8 +19,8 @@ def likely_cause(coordinates: Any, trace: xr.Dataset, posterior: xr.Dataset) -> 
     free = [posterior[name] for name in coordinates.density.places]
     names = np.array([entry for array in free for entry in entry_names(array)])
     owners = np.concatenate([[array.name] * array[0, 0].size for array in free])
-    draws = np.concatenate([array.values.reshape(*array.shape[:2], -1) for array in free], axis=2)
-    ranks = stats.rankdata(draws.reshape(-1, names.size), axis=0) / trace.diverging.size - 0.5
+    draws = np.concatenate([*map(by_parameter, free)])
+    ranks = stats.rankdata(draws.reshape(names.size, -1).T, axis=0) / trace.diverging.size - 0.5
     diverging = trace.diverging.values.ravel().astype(bool)
     if diverging.any() and (
         wall := _wall(coordinates, trace.z.values.reshape(diverging.size, -1), diverging)
@@ -29,10 +29,10 @@ def likely_cause(coordinates: Any, trace: xr.Dataset, posterior: xr.Dataset) -> 
             f"The sampler runs into a wall, beyond which the density of {wall} is zero or undefined. State that "
             "bound in a prior, as Truncated does, or write the rate so that it is valid for every value."
         )
-    ess = np.nan_to_num(mixing(draws.transpose(2, 0, 1))[1], nan=np.inf)
+    ess = np.nan_to_num(mixing(draws)[1], nan=np.inf)
     worst = int(ess.argmin())
     likeness = np.abs(ranks.T @ ranks[:, worst]) * 12 / len(ranks) * (owners != owners[worst])
-    if ess[worst] < MIN_ESS and likeness.max() > 0.98 and not in_separate_modes(draws[..., worst]):
+    if ess[worst] < MIN_ESS and likeness.max() > 0.98 and not in_separate_modes(draws[worst]):
         return (
             f"The posterior is a thin curved ridge: {names[worst]} and {names[likeness.argmax()]} can trade against "
             "one another and leave the rates alone. Fix one of them, or add a constraint that identifies both."

@@ -52,7 +52,7 @@ def _partly_whitened(geometry: Geometry) -> Coordinates:
 
 GEARS = {
     "whitened": Gear(Geometry.whitened, {}, 300, 48),
-    "short_paths": Gear(Geometry.whitened, {}, 150, 24, short_chain),
+    "short_paths": Gear(Geometry.whitened, {}, 150, 48, short_chain),
     "integrated": Gear(lambda geometry: piloted(geometry.integrated()), {}, 150, 48, integrated_chain),
     "partly_whitened": Gear(_partly_whitened, {}, 300, 256),
     "conditioned_low_rank": Gear(Geometry.conditioned, LOW_RANK, 500, 192),
@@ -89,8 +89,7 @@ class Gearbox:
         # Parts that only their priors tell apart make more narrow ridges than a low-rank matrix can learn, and so do
         # series that lean on one another.
         noted = notes(geometry.graph)
-        self._leaning = bool(noted.cointegration or noted.followers)
-        self._ridged = bool(noted.parts) or self._leaning
+        self._ridged = bool(noted.parts or noted.cointegration or noted.followers)
         self._best: Attempt | None = None
         self._divergences: list[int] = []
         self._left: dict[str, str] = {}
@@ -112,8 +111,8 @@ class Gearbox:
         order = self._order()
         for name, coordinates in self._gears(order):
             try:
-                # A gear that is put before whitening has no better one behind it.
-                favoured = name == order[0] != "whitened"
+                # When they come first, these have no better gear behind them.
+                favoured = name == order[0] and name in ("integrated", "partly_whitened")
                 attempt = self._drive(name, coordinates, GEARS[name].patience, _HOPELESS if favoured else bar)
             except NoStart:
                 if name == "low_rank" and not (stalled or self._best):
@@ -146,7 +145,9 @@ class Gearbox:
         }
 
     def _order(self) -> list[str]:
-        geometry = self._geometry
+        geometry, noted = self._geometry, notes(self._geometry.graph)
+        # Whitening leaves these too far from normal for NUTS to take long steps.
+        whitened = [*["short_paths"] * bool(noted.cointegration or noted.deviations), "whitened"]
         if self._ridged:
             if geometry.size > MOST_DENSE:
                 raise InputError(
@@ -154,12 +155,12 @@ class Gearbox:
                     f"{MOST_DENSE:,}. Fit fewer groups or years, or join ages with mz.group_ages."
                 )
             # The weights of error correction are too many to move as scales, and too bent to move with the field.
-            integrable = not (self._large or notes(geometry.graph).cointegration)
-            return [*["short_paths"] * self._leaning, "whitened", *["integrated"] * integrable, "low_rank"]
+            integrable = not (self._large or noted.cointegration)
+            return [*whitened, *["integrated"] * integrable, "low_rank"]
         if self._large:
             return ["partly_whitened", "low_rank"]
-        if notes(geometry.graph).correlated is None:
-            return ["whitened", "conditioned_low_rank", "integrated", "low_rank"]
+        if noted.correlated is None:
+            return [*whitened, "conditioned_low_rank", "integrated", "low_rank"]
         faint = geometry.size <= _QUICK_TO_FACTORISE and geometry.has_faint_indices()
         return [*["whitened", "integrated"][:: -1 if faint else 1], "conditioned_low_rank", "low_rank"]
 

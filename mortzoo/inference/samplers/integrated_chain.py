@@ -13,7 +13,7 @@ from mortzoo.inference.geometry.integrated import FREEDOM, Given, Integrated
 from mortzoo.inference.geometry.switching import Switching
 from mortzoo.inference.samplers.convergence import Leg
 from mortzoo.inference.samplers.nuts_chain import Budget, Stalled
-from mortzoo.inference.samplers.trajectory import BEYOND, DIVERGENT, MOST_STEPS, Place, follow, tuned
+from mortzoo.inference.samplers.trajectory import BEYOND, MOST_STEPS, Path, Place, follow, tuned
 
 _SCALE_ACCEPTANCE = 0.3
 _PILOT_DRAWS = (150, 500)
@@ -37,8 +37,8 @@ class _Walker:
     def _at(self, given: Given, noise: np.ndarray) -> tuple[float, np.ndarray]:
         return self.density(np.concatenate([given.field(noise), given.scales]))
 
-    def move_field(self, step: float) -> tuple[float, int]:
-        """Gives the error in energy, and the steps taken.
+    def move_field(self, step: float) -> tuple[Path, int]:
+        """One trajectory, and the number of its steps.
 
         An odd number of quarter turns renews a standard normal, and the longer ones serve wider directions. Long steps
         show that there are none.
@@ -54,10 +54,10 @@ class _Walker:
             return Place(noise, logp, given.slope_in_noise(gradient[: noise.size]))
 
         start = Place(self.noise, self.logp, given.slope_in_noise(gradient[: self.noise.size]))
-        end, _, error = follow(at, start, quarters, steps, rng)
-        if end is not start:
-            self.noise, self.logp, self.gradient = end.z, end.logp, gradient
-        return error, steps
+        path = follow(at, start, rng.standard_normal(self.noise.size), quarters, steps)
+        if rng.exponential() > path.energy_error:
+            self.noise, self.logp, self.gradient = path.end.z, path.end.logp, gradient
+        return path, steps
 
     def move_scales(self, kept: float) -> bool:
         """A Crank-Nicolson step that keeps independent Student-t laws. It keeps this much of where it was.
@@ -120,16 +120,15 @@ def integrated_chain(
         walker = _Walker(density, start, rng)
         for draw in range(leg.tune + leg.draws):
             walker.move_indicators()
-            error, steps = walker.move_field(step)
-            acceptance = np.exp(-max(error, 0))
+            path, steps = walker.move_field(step)
             leaps = draw >= leg.tune and accepted > _WELL_FITTED * leg.tune
             moved = sum(map(walker.move_scales, _memories(boldness, moves, leaps, rng))) / moves
             if draw < leg.tune:
-                step = tuned(step, acceptance - options["target_accept"], draw)
+                step = tuned(step, path.surplus(options["target_accept"]), draw)
                 boldness = min(tuned(boldness, moved - _SCALE_ACCEPTANCE, draw), 1)
                 accepted += moved
             else:  # no model that suits this gear is large enough to be thinned
-                rows.append((walker.point, error > DIVERGENT, walker.logp, step, steps, acceptance, moved))
+                rows.append((walker.point, path.diverging, walker.logp, step, steps, path.acceptance, moved))
             spent += steps
             if budget and draw < budget.draws and spent > budget.gradients:
                 raise Stalled

@@ -110,6 +110,10 @@ def nuts_chain(
     z = pa.array(points.column("z")).flatten().to_numpy().reshape(-1, density.size)
     columns = {ours: ("draw", np.asarray(pa.array(stats.column(theirs)))) for ours, theirs in _STATS.items()}
     trace = xr.Dataset({"z": (("draw", "coordinate"), z), **columns})
-    kept = trace.isel(draw=slice(leg.tune + leg.stride - 1, None, leg.stride))
-    diverging = trace.diverging.values[leg.tune :].reshape(-1, leg.stride).any(axis=1)
-    return kept.assign(diverging=("draw", diverging)), (z[-1].copy(), None)
+    return thinned(trace.isel(draw=slice(leg.tune, None)), leg.stride), (z[-1].copy(), None)
+
+
+def thinned(trace: xr.Dataset, stride: int) -> xr.Dataset:
+    """The last of each run of so many draws, which counts as divergent if any of them was."""
+    diverging = trace.diverging.values.reshape(-1, stride).any(axis=1)
+    return trace.isel(draw=slice(stride - 1, None, stride)).assign(diverging=("draw", diverging))

@@ -31,6 +31,7 @@ def trend_and_deviation(model: Model) -> tuple[TensorVariable, TensorVariable]:
     drift, sigma, first_step = each("drift"), each("sigma", positive=True), each("own_drift")
     rho, own_sigma = each("own_rho", correlation=True), each("own_sigma", positive=True)
     declare("own_rho", rho_beside="own_sigma")
+    notes().deviations = True
     if data.peer_deaths.sum("age").median() > _MANY_DEATHS and not model.likelihoods[model.likelihood].priors:
         declare("sigma", scale=False)
         notes().followers = Followers("own_sigma", "correlation", count, count)

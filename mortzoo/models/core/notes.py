@@ -104,6 +104,8 @@ class Notes:
     #: The part of the log rate, on (age, year), that is put down to shocks, where the graph has one by itself.
     shocks: TensorVariable | None = None
     correlated: CorrelatedSteps | None = None
+    #: Whether there are trends, and deviations from them that are correlated with them.
+    deviations: bool = False
     followers: Followers | None = None
     cointegration: Cointegration | None = None
     #: The terms that add up to the log rate, by name. Only their priors tell them apart.

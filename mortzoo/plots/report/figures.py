@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mortzoo._html import span
 from mortzoo.data.grid import usable
+from mortzoo.inference.diagnostics.mixing import by_parameter
 from mortzoo.inference.diagnostics.standard import entry_names
 from mortzoo.inference.results.fit import Fit
 from mortzoo.plots.fans import draw_fan, panels, plain, plot_forecast
@@ -79,13 +80,13 @@ def slowest_entries(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     """The draws of an entry of each of the two parameters with the highest lag-one correlation."""
     found = []
     for array in posterior.values():
-        draws = array.values.reshape(*array.shape[:2], -1).astype(float)
+        draws = by_parameter(array).astype(float)
         # Against the variance over all chains, so that chains that disagree count as slow too.
-        jumps = np.mean(np.diff(draws, axis=1) ** 2, axis=(0, 1))
-        if (moving := np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 0)).size:
-            speed = jumps[moving] / draws.var(axis=(0, 1))[moving]
+        jumps = np.mean(np.diff(draws) ** 2, axis=(1, 2))
+        if (moving := np.flatnonzero(np.ptp(draws, axis=(1, 2)) > 0)).size:
+            speed = jumps[moving] / draws.var(axis=(1, 2))[moving]
             entry = moving[speed.argmin()]
-            found.append((speed.min(), entry_names(array)[entry], draws[..., entry]))
+            found.append((speed.min(), entry_names(array)[entry], draws[entry]))
     return {name: draws for _, name, draws in sorted(found, key=lambda own: own[0])[:2]}
 
 
