@@ -74,6 +74,7 @@ slow = pytest.mark.reproduce
         (mz.LeeCarter(), {"method": "mle", "bootstrap": "semiparametric"}),
         pytest.param(mz.APC(), {"method": "mle", "bootstrap": "semiparametric"}, marks=slow),
         pytest.param(mz.LeeCarter(), {"gear": "low_rank"}, marks=slow),
+        pytest.param(mz.LeeCarter(), {"gear": "short_paths"}, marks=slow),
         pytest.param(mz.LeeCarter(), {"gear": "partly_whitened"}, marks=slow),
         pytest.param(mz.LeeCarter(likelihood="poisson"), {"method": "gibbs"}, marks=slow),
         pytest.param(mz.M7(dynamics="vecm"), {}, marks=slow),

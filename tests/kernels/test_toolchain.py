@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytensor
 import pytest
+from filelock import FileLock
+from pytensor.compile.compilelock import lock_ctx
 
 from mortzoo import kernels
 from mortzoo.kernels import toolchain
@@ -73,6 +75,17 @@ def test_a_broken_compiler_gives_one_line_and_the_same_result(use, capfd, caplog
     assert re.fullmatch(rf"mortzoo: The C\+\+ compiler failed \(.*{cause}.*\), so Numba is used.*", line)
     assert capfd.readouterr() == ("", "")
     assert toolchain.pytensor_setting("cxx") == ""  # so workers do not try it again
+
+
+def test_a_lock_that_is_held_is_not_blamed_on_the_compiler(use, tmp_path, caplog):
+    def build():
+        with lock_ctx(tmp_path, timeout=0.05):
+            return 1
+
+    with FileLock(tmp_path / ".lock"):
+        assert toolchain.built(build) is None
+    [line] = caplog.messages
+    assert re.search("Another process.*lock.*end that process", line)
 
 
 def test_what_is_printed_during_a_sound_build_is_passed_on(capsys):

@@ -91,9 +91,8 @@ def _split_by_touch(
 
     A coordinate that shares no term of the density with a scale keeps every digit of its gradient when that moves.
     """
-    point = (
-        x + _PROBE * np.random.default_rng(0).standard_normal(len(basis)) @ basis
-    )  # where no term is zero by chance
+    # Off the mode, no term is zero by chance.
+    point = x + _PROBE * np.random.default_rng(0).standard_normal(len(basis)) @ basis
     gradient, touched = density(point)[1].copy(), np.zeros(x.size, dtype=bool)
     for axis in axes:
         touched |= density(point + _PROBE * axis)[1] != gradient

@@ -166,7 +166,8 @@ class Gearbox:
 
     def _gears(self, order: list[str]) -> Iterator[tuple[str, Coordinates]]:
         """Each gear that can be built, with its coordinates."""
-        for make, names in groupby(order, lambda name: GEARS[name].coordinates):
+        for make, sharing in groupby(order, lambda name: GEARS[name].coordinates):
+            names = [*sharing]
             try:
                 coordinates = make(self._geometry)
                 if isinstance(coordinates, Whitened) and not coordinates.is_near_normal():

@@ -1,6 +1,6 @@
 """A chain of short trajectories, for a whitened posterior that is too far from normal for NUTS to take long steps.
 
-NUTS goes half a turn or more, and picks a point on the way. This goes a little beyond a quarter, and keeps the end.
+NUTS goes half a turn or more, and picks a point on the way. This goes just beyond a quarter, and keeps the end.
 """
 
 from collections.abc import Callable
@@ -60,12 +60,15 @@ def short_chain(
     (start, budget), rng = state, np.random.default_rng(leg.seed)
     rejected = _CAUTION * (1 - options["target_accept"])
     # Rejections go as the square of the step. Rare ones would be slow to shorten it, so it starts near its end.
-    step, frame = 1.6 * np.sqrt(rejected), _Frame(density)
+    step = usual_step = 1.6 * np.sqrt(rejected)
+    frame = _Frame(density)
     edges, window, rows = [int(share * leg.tune) for share in _WINDOWS], list[Place](), []
     with np.errstate(all="ignore"):
         place = frame(start)
         for draw in range(leg.tune + leg.draws * leg.stride):
-            quarters, before = rng.uniform(*BEYOND), frame.gradients
+            # Short steps show that some parts are far narrower than the frame, and then others are far wider.
+            half_turns = rng.poisson(0.5) if draw >= leg.tune and step < usual_step / 2 else 0
+            quarters, before = rng.uniform(*BEYOND) + 2 * half_turns, frame.gradients
             steps = min(int(np.pi / 2 * quarters / step + rng.random()) or 1, MOST_STEPS)
             paths, reversible = follow_closely(frame, place, rng.standard_normal(start.size), quarters, steps)
             path, acceptance = paths[-1], reversible * paths[-1].acceptance
