@@ -131,10 +131,13 @@ class Integrated:
             return bool(np.std(logs) < 0.7)
 
     @needs_mode()
-    def refitted(self, z: np.ndarray) -> "Integrated":
-        """With the mean slope and curvature of draws in place of the mode's (Opper and Archambeau 2009)."""
+    def refitted(self, z: np.ndarray, bent: bool) -> "Integrated":
+        """With the mean slope and curvature of draws in place of the mode's (Opper and Archambeau 2009).
+
+        Unless the field is `bent`, the curvature at their mean serves, and is far quicker to find.
+        """
         x, basis, scales = self.unwhiten(z), self.basis[: self.count], self.basis[self.count :].any(axis=0)
-        around = np.where(scales, x.mean(axis=0), x[:: len(x) // _AVERAGED])
+        around = np.where(scales, x.mean(axis=0), x[:: len(x) // _AVERAGED]) if bent else None
         found = type(self)(self.density, x.mean(axis=0), basis, scales, around)
         z, misses = found.near(x), []
         for point in z[::2]:

@@ -5,7 +5,6 @@ The density that is measured has one normal of the same variance in place of eac
 """
 
 from collections.abc import Callable
-from copy import copy
 from typing import Any, NamedTuple, Self, cast
 from weakref import WeakKeyDictionary
 
@@ -24,7 +23,7 @@ from mortzoo.kernels.flips import Flips
 #: An indicator swaps its value with those up to this many places away.
 _NEIGHBOURS = 2
 #: How often each flip and swap is tried in a sweep, on average.
-_TRIES = 2
+_TRIES = 3
 
 
 def _one_sd(variable: Any) -> Any:
@@ -96,8 +95,8 @@ class Switching(Integrated):
         super().__init__(density, centre, basis, scales, around)
 
     def switched(self, on: np.ndarray) -> Self:
-        other = copy(self)
-        other.on = on
+        other = object.__new__(type(self))  # as `copy` would, which is slow enough to matter in every draw
+        other.__dict__ = self.__dict__ | {"on": on}
         return other
 
     def drawn_at(self, z: np.ndarray, rng: np.random.Generator) -> Self:
@@ -109,9 +108,9 @@ class Switching(Integrated):
         """One normal in place of each mixture tells too little of the scales."""
         return False
 
-    def refitted(self, z: np.ndarray) -> Integrated:
+    def refitted(self, z: np.ndarray, bent: bool) -> Integrated:
         """Many changes explain what larger scales would, so the proposals for the scales follow their number."""
-        found, rng = cast(Switching, super().refitted(z)), np.random.default_rng(0)
+        found, rng = cast(Switching, super().refitted(z, bent)), np.random.default_rng(0)
         counts = np.array([self.drawn_at(point, rng)._switched_on() for point in z])
         gaps = counts - counts.mean()
         slopes = gaps @ z[:, self.count :] / max(gaps @ gaps, 1)
@@ -150,7 +149,7 @@ class Switching(Integrated):
             cell[0] = value
         self._flips.run()
         on, gain = (cell[0].copy() for cell in self._flips.outputs)
-        other, moved = self.switched(on), np.flatnonzero(on != self.on)
+        other, moved = self.switched(on), (on != self.on).nonzero()[0]
         # Only the factor's last block changes.
         reach = self._reach[:, moved]
         weighted = reach * (more * (on - self.on))[moved]

@@ -53,7 +53,7 @@ def _partly_whitened(geometry: Geometry) -> Coordinates:
 GEARS = {
     "whitened": Gear(Geometry.whitened, {}, 300, 48),
     "short_paths": Gear(Geometry.whitened, {}, 150, 48, short_chain),
-    "integrated": Gear(lambda geometry: piloted(geometry.integrated()), {}, 150, 48, integrated_chain),
+    "integrated": Gear(lambda geometry: piloted(geometry.integrated()), {}, 100, 48, integrated_chain),
     "partly_whitened": Gear(_partly_whitened, {}, 300, 256),
     "conditioned_low_rank": Gear(Geometry.conditioned, LOW_RANK, 500, 192),
     "low_rank": Gear(Geometry.as_written, LOW_RANK, 500, 256),

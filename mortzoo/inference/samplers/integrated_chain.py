@@ -4,6 +4,7 @@ It keeps the field as standard noise under its Gaussian approximation. A move of
 and Metropolis' rule corrects for what the approximation misses, so the draws are exact.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,7 +20,7 @@ _SCALE_ACCEPTANCE = 0.3
 _PILOT_DRAWS = (150, 500)
 _LONG_STEP = 1
 #: If warm-up accepts this share of the scales' proposals, they fit well enough to keep this much.
-_WELL_FITTED, _ACROSS = 0.6, -0.6
+_WELL_FITTED, _ACROSS = 0.6, -0.7
 
 
 class _Walker:
@@ -45,7 +46,7 @@ class _Walker:
         """
         rng, given = self.rng, self.given
         quarters = rng.uniform(*BEYOND) if step > _LONG_STEP else rng.uniform(0.8, 1.3) + 2 * rng.integers(3)
-        steps = min(int(np.ceil(np.pi / 2 * quarters / (step * rng.uniform(0.5, 1.2)))), MOST_STEPS)
+        steps = min(math.ceil(math.pi / 2 * quarters / (step * rng.uniform(0.5, 1.2))), MOST_STEPS)
         gradient = self.gradient
 
         def at(noise: np.ndarray) -> Place:
@@ -67,12 +68,12 @@ class _Walker:
         mean, root, rng = self.density.centre_of_scales(), self.density.proposal[1], self.rng
         here = (self.given.scales - mean) @ self._inverse_root
         width = np.sqrt((FREEDOM + here**2) / rng.chisquare(FREEDOM + 1, here.size))
-        there = kept * here + np.sqrt(1 - kept**2) * width * rng.standard_normal(here.size)
+        there = kept * here + math.sqrt(1 - kept**2) * width * rng.standard_normal(here.size)
         given = self.density.given(mean + there @ root)
         logp, gradient = self._at(given, self.noise)
         gain = logp + given.log_jacobian - self.logp - self.given.log_jacobian
         gain += (FREEDOM + 1) / 2 * np.log((FREEDOM + there**2) / (FREEDOM + here**2)).sum()
-        if accepted := bool(np.isfinite(gain) and rng.exponential() > -gain):
+        if accepted := bool(math.isfinite(gain) and rng.exponential() > -gain):
             self.given, self.logp, self.gradient = given, logp, gradient
         return accepted
 
@@ -83,14 +84,14 @@ class _Walker:
         density, given, expected = self.density.swept(self.given, self.rng)
         logp, gradient = density(np.concatenate([given.field(self.noise), given.scales]))
         gain = logp + given.log_jacobian - self.logp - self.given.log_jacobian - expected
-        if np.isfinite(gain) and self.rng.exponential() > -gain:
+        if math.isfinite(gain) and self.rng.exponential() > -gain:
             self.density, self.given, self.logp, self.gradient = density, given, logp, gradient
 
 
-def _memories(boldness: float, count: int, leaps: bool, rng: np.random.Generator) -> np.ndarray:
+def _memories(boldness: float, count: int, leaps: bool, rng: np.random.Generator) -> list[float]:
     """How much of where it was each of a draw's moves of the scales keeps. A boldness of one keeps nothing."""
     # Smaller steps now and then free a chain from a tail that the proposals seldom reach.
-    kept = np.sqrt(1 - (boldness * np.where(rng.random(count) < 0.25, 0.4, 1)) ** 2)
+    kept = [math.sqrt(1 - (boldness * (0.4 if rng.random() < 0.25 else 1)) ** 2) for _ in range(count)]
     if leaps:  # across the centre, which makes up for the moves that are rejected
         kept[-1] = _ACROSS
     return kept
@@ -102,7 +103,7 @@ def piloted(density: Integrated) -> Integrated:
         for seed, draws in zip(np.random.SeedSequence(0).spawn(2), _PILOT_DRAWS, strict=True):
             state, leg = (np.zeros(density.size), None), Leg(seed, 50, draws, 1)
             trace, _ = integrated_chain(density, {"target_accept": 0.8}, state, leg, lambda done: None)
-            density = density.refitted(trace.z.values)
+            density = density.refitted(trace.z.values, bent=bool(trace.step_size[-1] <= _LONG_STEP))
     return density
 
 

@@ -17,6 +17,8 @@ from mortzoo.inference.samplers.trajectory import BEYOND, MOST_STEPS, Place, fol
 _CAUTION = 0.4
 #: The shares of warm-up between which draws are gathered for a new centre and new widths.
 _WINDOWS, _LEAST_IN_A_WINDOW = (0.1, 0.3, 0.7), 10
+#: A scale has to carry the other coordinates along, which slows it. So its width is overstated by this much.
+_HEAD_START = 1.25
 _STATS = ("diverging", "lp", "energy", "energy_error", "acceptance_rate", "step_size", "n_steps")
 
 
@@ -45,8 +47,9 @@ class _Frame:
         fall = -((z - z.mean(axis=0)) * slope).mean(axis=0)
         variance = np.clip(np.where(fall > 0, z.var(axis=0) / fall, 1), 0.25, 4)
         mean = z.mean(axis=0) + np.minimum(variance, 1) * slope.mean(axis=0)
-        self.centre, self.width = self.outer(mean), self.width * np.sqrt(variance)
-        return self((z[-1] - mean) / np.sqrt(variance))
+        width = np.sqrt(variance) * np.where(self.density.spreads, _HEAD_START, 1)
+        self.centre, self.width = self.outer(mean), self.width * width
+        return self((z[-1] - mean) / width)
 
 
 def short_chain(

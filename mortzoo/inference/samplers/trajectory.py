@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ BEYOND = (1.1, 1.5)
 #: Errors in energy beyond which a path is worth following more closely, and beyond which it has lost its way.
 _COARSE, _DIVERGENT = 2, 1000
 _FINER, _FINEST = 4, 2048
+#: The length of the first and last steps, and the force that is moved inwards from each end. Both are in whole steps.
+_END, _INWARDS = 0.7, 0.1
 
 
 class Place(NamedTuple):
@@ -50,17 +53,34 @@ class Path(NamedTuple):
 type Field = Callable[[np.ndarray], Place]
 
 
+@lru_cache(maxsize=64)
+def _schedule(steps: int) -> tuple[list[float], list[float]]:
+    """Each step's share of a path, and the share of the force that acts before each step and after the last.
+
+    Most of the error in energy is that of the trapezoid rule, which arises at the ends. These are therefore treated
+    much as in Gauss-Lobatto quadrature (Laskar and Robutel 2001). Any schedule that is symmetric is reversible.
+    """
+    turns = np.ones(steps)
+    turns[[0, -1]] = _END
+    inwards = np.zeros(steps + 1)
+    inwards[:2] = -_INWARDS, _INWARDS
+    kicks = np.convolve(turns, [0.5, 0.5]) + inwards + inwards[::-1]
+    return (turns / turns.sum()).tolist(), (kicks / turns.sum()).tolist()
+
+
 def follow(at: Field, start: Place, momentum: np.ndarray, quarters: float, steps: int) -> Path:
     """Go so many quarter turns round a standard normal's circle."""
-    angle, place = math.pi / 2 * quarters / steps, start
-    energy, cos, sin = float(momentum @ momentum / 2 - start.logp), math.cos(angle), math.sin(angle)
-    for step in range(steps):
+    (turns, kicks), angle, place = _schedule(steps), math.pi / 2 * quarters, start
+    energy, state = float(momentum @ momentum / 2 - start.logp), np.array([start.z, momentum])
+    for turn, kick in zip(turns, kicks, strict=False):
         # Only the part of the gradient that a standard normal lacks acts as a force.
-        momentum = momentum + (angle if step else angle / 2) * (place.slope + place.z)
-        place, momentum = at(cos * place.z + sin * momentum), cos * momentum - sin * place.z
+        state[1] += angle * kick * (place.slope + place.z)
+        cos, sin = math.cos(angle * turn), math.sin(angle * turn)
+        state = np.array([[cos, sin], [-sin, cos]]) @ state
+        place = at(state[0])
         if math.isnan(place.logp):
             break
-    momentum += angle / 2 * (place.slope + place.z)
+    momentum = state[1] + angle * kicks[-1] * (place.slope + place.z)
     kinetic = float(momentum @ momentum / 2)
     error = kinetic - place.logp - energy
     walled = place.logp == -math.inf and kinetic - start.logp - energy < _DIVERGENT
@@ -87,4 +107,4 @@ def follow_closely(
 
 def tuned(step: float, surplus: float, draw: int) -> float:
     """The next length of a step in warm-up, after one that was accepted this much too readily."""
-    return float(np.clip(step * np.exp(2 / (draw + 10) ** 0.6 * surplus), 0.01, 3))
+    return min(max(step * math.exp(2 / (draw + 10) ** 0.6 * surplus), 0.01), 3.0)
