@@ -17,7 +17,7 @@ from tests.support import assert_same_posterior
 
 class Target:
     def __init__(self, size, density):
-        self.size, self._density = size, density
+        self.size, self.spreads, self._density = size, np.zeros(size, bool), density
 
     def __call__(self, z):
         return self._density(z)
