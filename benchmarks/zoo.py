@@ -3,7 +3,7 @@
     python benchmarks/zoo.py [WORD ...]
 
 Every grid has about 1,785 cells, as ages 55-89 of the benchmark grid do. The portfolio and
-the causes are simulated. Every fit has default settings. A row gives the medians of three fits, and their worst R-hat.
+the causes are simulated. Every fit has default settings. A row gives the medians of five fits, and their worst R-hat.
 With words, only the models whose names hold one of them are timed.
 """
 
@@ -18,7 +18,7 @@ import mortzoo as mz
 from mortzoo.inference.compiler.density import Density
 from mortzoo.models.core.model import build_graph
 
-TARGET, SEEDS = 10, (1, 2, 3)
+TARGET, SEEDS = 10, (1, 2, 3, 4, 5)
 
 
 def by_cause():
