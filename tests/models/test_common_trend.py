@@ -102,6 +102,22 @@ def test_the_series_maximise_their_joint_likelihood_when_the_years_differ():
     assert fit.rates.year.values.tolist() == [*range(1990, 2020)]
 
 
+def test_the_prior_of_a_country_that_begins_later_is_that_of_its_own_years():
+    sigma, rho, first_step = np.array([0.06, 0.04]), 0.7, 0.03
+    fixed = {"sigma": sigma[0], "own_sigma": sigma[1], "correlation": -0.5, "drift": DRIFT[0]}
+    model = mz.CommonTrend(priors=fixed | {"own_rho": rho, "own_drift": first_step})
+    graph = model.build(COUNTRY.sel(sex="male", year=slice(1990, None)), PEERS)
+    rng = np.random.default_rng(0)
+    trend, own = rng.normal(0, 0.05, 39), rng.normal(0, 0.05, 29)
+    steps = [graph["kappa_all_step"], graph["own_kappa_all_step"]]
+    found = graph.logp(steps).eval(dict(zip(map(graph.rvs_to_values.get, steps), (trend, own), strict=True)))
+    level = np.r_[0, own.cumsum()]
+    errors = np.column_stack([trend[10:] - DRIFT[0], level[1:] - first_step - rho * level[:-1]])
+    joint = stats.multivariate_normal(cov=np.array([[1, -0.5], [-0.5, 1]]) * np.outer(sigma, sigma))
+    alone = stats.norm(DRIFT[0], sigma[0])
+    assert found == pytest.approx(alone.logpdf(trend[:10]).sum() + joint.logpdf(errors).sum())
+
+
 def test_one_sex_has_the_same_terms(fit):
     men = standard(COUNTRY.sel(sex="male"))
     np.testing.assert_allclose(men.rates, fit.rates.sel(sex="male"))

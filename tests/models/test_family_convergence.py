@@ -71,11 +71,13 @@ def test_smooth_surfaces_broken_lines_and_error_correction(shared_data, model, c
     assert fit.diagnostics.converged, fit.diagnostics
 
 
-@pytest.mark.parametrize("country", ["BE", "GBRTENW", "LU"])
-def test_a_country_beside_its_peers(shared_data, country):
-    europe = mz.read(shared_data / "tidy" / "europe14_1970_2018.csv.gz").sel(year=slice(1988, None))
+@pytest.mark.parametrize(
+    ("country", "peers_from"), [("BE", 1988), ("BE", 1970), ("GBRTENW", 1988), ("LU", 1988)]
+)
+def test_a_country_beside_its_peers(shared_data, country, peers_from):
+    europe = mz.read(shared_data / "tidy" / "europe14_1970_2018.csv.gz").sel(year=slice(peers_from, None))
     if country in europe.population:
-        data = europe.sel(population=country)
+        data = europe.sel(population=country, year=slice(1988, None))
     else:
         files = (
             shared_data / "raw" / "hmd" / f"{country}.{kind}_1x1.txt" for kind in ("Deaths", "Exposures")

@@ -54,7 +54,7 @@ def standard(job: Job[CommonTrend]) -> Estimate:
     values = {name: own_values if sexes else own_values[0] for name, own_values in by_sex.items()}
     for name, rows in (("beta", common.beta), ("own_beta", own.beta)):
         values |= {f"{name}_{i}_raw": row for i, row in enumerate(rows)}
-    steps = np.diff([*trends, *deviations])
+    steps = [*np.diff(trends), *np.diff(deviations[:, both.attrs["peers_lead"] :])]
     values |= {f"{name}_step": row for name, row in zip(series_names(sexes), steps, strict=True)}
     values["correlation"] = partial_correlations(covariance)
     posterior = completed(graph, {name: np.asarray(value)[None] for name, value in values.items()})

@@ -36,10 +36,12 @@ def trend_and_deviation(model: Model) -> tuple[TensorVariable, TensorVariable]:
         declare("sigma", scale=False)
         notes().followers = Followers("own_sigma", "correlation", count, count)
     laws = [Steps(drift[i], sigma[i]) for i in range(count)]
+    # A deviation that began before the country's data would add only unknowns, on a curved ridge with rho.
+    wait = data.attrs["peers_lead"]
     for i in range(count):
         # The steps of an AR(1) series, which starts this far from the level that it reverts to.
         arma = pt.stack([1.0, -rho[i]]), pt.as_tensor(np.array([1.0, -1.0])), first_step[i] / (rho[i] - 1)
-        laws.append(Steps(pt.zeros(()), own_sigma[i], arma))
+        laws.append(Steps(pt.zeros(()), own_sigma[i], arma, wait=wait))
     # Mirrored, so that the median of a point estimate's paths is the path without errors, which a standard publishes.
     factor = correlation_factor(model, names)
     walks = declare_walks(dict(zip(names, laws, strict=True)), "first", factor=factor, mirrored=True)

@@ -34,6 +34,8 @@ class Steps:
     shock: tuple[Any, Any] | None = None
     #: Whether the steps of a forecast settle at the drift, whatever the past ones were.
     drift_is_trend: bool = True
+    #: For how many first steps an index with an `arma` law stands still, because its data begin later.
+    wait: int = 0
 
     def declare_units(self, index: str) -> None:
         for parameter in (self.drift, self.sigma):
@@ -118,22 +120,29 @@ def declare_walks(
         shift = law.sigma * sum(map(pt.mul, row, earlier)) if earlier else 0.0
         scale = law.sigma * row[-1] if earlier else law.sigma
         if law.arma:
-            ar, ma, before = law.arma
-            shift = pt.specify_shape(shift + pt.zeros(labels.size - 1), labels.size - 1)
-            steps = ARMA(f"{name}_step", shift, scale, ar, ma, law.drift, before, dims=along)
-            surprise = arma_innovations(steps, ar, ma, law.drift, before, size=labels.size - 1) - shift
+            (ar, ma, before), count = law.arma, labels.size - 1 - law.wait
+            own_axis = f"later_{along}" if law.wait else along
+            pm.modelcontext(None).add_coord(own_axis, labels[-count:])
+            shift = shift + pt.zeros(labels.size - 1)
+            shift = pt.specify_shape(shift[law.wait :] if law.wait else shift, count)
+            steps = ARMA(f"{name}_step", shift, scale, ar, ma, law.drift, before, dims=own_axis)
+            surprise = arma_innovations(steps, ar, ma, law.drift, before, size=count) - shift
         else:
             mean = law.drift + shift if earlier else law.drift
             mean = mean + law.shock[0][1:] - law.shock[0][:-1] if law.shock else mean
             steps = _independent_steps(f"{name}_step", mean, scale, nu, earlier, along)
             surprise = steps - mean
-        earlier.append(surprise / scale)
+        earlier.append(_after(law.wait, surprise / scale))
         declare(steps, working=True, in_units_of=name)
         law.declare_units(name)
-        walk = anchored(steps, zero if isinstance(zero, str) else zero[len(paths)])
+        walk = anchored(_after(law.wait, steps), zero if isinstance(zero, str) else zero[len(paths)])
         paths.append(pm.Deterministic(name, pt.specify_shape(walk, labels.size), dims=dims))
     carry_on(laws, paths, factor, nu, mirrored)
     return paths
+
+
+def _after(wait: int, steps: TensorVariable) -> TensorVariable:
+    return pt.concatenate([pt.zeros(wait), steps]) if wait else steps
 
 
 def carry_on(
@@ -224,7 +233,7 @@ def _future_steps(
     deviations = sigma * noise
     if law.arma:
         ar, ma, before = map(draws, law.arma)
-        seen = lag_filter_values(np.column_stack([before, np.diff(past) - drift]), ar, ma)
+        seen = lag_filter_values(np.column_stack([before, np.diff(past[:, law.wait :]) - drift]), ar, ma)
         deviations = lag_filter_values(np.hstack([seen, deviations]), ma, ar)[:, -count:]
     if law.shock:
         shock, persistence = map(draws, law.shock)

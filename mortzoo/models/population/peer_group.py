@@ -23,7 +23,8 @@ class BesidePeers(GroupedModel):
     """A subclass gives `default_priors` and `log_rates`.
 
     Its `fitted_data` run from the group's first year to the country's last. They hold the country's `deaths` and
-    `exposure`, and the group's as `peer_deaths` and `peer_exposure`.
+    `exposure`, and the group's as `peer_deaths` and `peer_exposure`. The attribute `peers_lead` is the number of
+    years before the country's first.
     """
 
     _needs_groups: ClassVar[bool] = False
@@ -119,7 +120,7 @@ def beside_peers(country: xr.Dataset, reference: Any, leave_out: Any) -> xr.Data
         )
     if np.allclose(both.deaths, both.peer_deaths, equal_nan=True):
         raise InputError("The reference holds nothing but the population itself. Give its whole peer group.")
-    return both
+    return both.assign_attrs(peers_lead=int(country.year[0]) - first)
 
 
 def _at_same_cells(country: xr.Dataset, reference: Any) -> xr.Dataset:
