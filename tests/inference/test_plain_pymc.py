@@ -151,3 +151,12 @@ def test_no_chain_of_lee_carter_is_stranded():
     fit = mz.fit(model, data, chains=8, tune=400, draws=300, **RUN)
     usual = mz.fit(model, data, seed=1, cores=1, progress=False)
     assert_same_posterior(fit.posterior, usual.posterior, ["alpha", "beta", "kappa", "drift", "sigma"])
+
+
+@pytest.mark.reproduce
+@unconverged
+@pytest.mark.parametrize("kind", [mz.M6, mz.PSplines])
+def test_no_chain_is_stranded_by_a_jittered_slope(kind):
+    data = mz.simulate(population=2_000_000, ages=range(76, 86), years=range(1992, 2008), dispersion=0)
+    fit = mz.fit(kind(likelihood="poisson"), data, chains=8, draws=50, **RUN)
+    assert abs(np.log(fit.rates.mean("draw") / data.rate)).max() < 0.15

@@ -1,6 +1,7 @@
 """A graph's density as PyMC states it, run in NumPy. It takes any graph, and compiles nothing."""
 
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,9 @@ import pytensor.tensor as pt
 
 from mortzoo.distributions.pymc_internals import ParameterValueError, make_initial_point_expression
 from mortzoo.models.core.evaluation import numpy_function
+
+#: A change in a log rate.
+_STEEP = 2
 
 #: The unconstrained value of each free variable, in the graph's order.
 type Point = list[np.ndarray]
@@ -52,6 +56,22 @@ class PlainDensity:
         with np.errstate(all="ignore"):
             values = self._values(*point)
         return {rv.name: np.asarray(value) for rv, value in zip(self.graph.free_RVs, values, strict=True)}
+
+    def too_steep_to_jitter(self, point: Point) -> set[str]:
+        """The variables that change some rate out of all measure when moved by 1, as a slope over many years does."""
+        graph = self.graph
+        if "rate" not in graph.named_vars:
+            return set()
+        rate = numpy_function(self.inputs, [*map(as_tensor, graph.replace_rvs_by_values([graph["rate"]]))])
+        steep = set()
+        with np.errstate(all="ignore"):
+            here = rate(*point)[0]
+            for at in np.flatnonzero(self.continuous):
+                with suppress(ParameterValueError, np.linalg.LinAlgError):
+                    there = rate(*point[:at], np.asarray(point[at] + 1), *point[at + 1 :])[0]
+                    if (np.abs(np.log(there / here)) > _STEEP).any():
+                        steep.add(graph.free_RVs[at].name)
+        return steep
 
     def __call__(self, point: Point) -> float:
         try:

@@ -2,7 +2,8 @@
 
 PyMC moves each unconstrained coordinate of a start by up to 1. That is enough to leave a given start for another
 mode, and it strands about half of Lee-Carter's chains with an index of the wrong sign. So given starts are held,
-and so are the arrays of a graph with age loadings. The rest is moved, to let the chains disagree.
+and so are the arrays of a graph with age loadings, and whatever would give absurd rates, from which warm-up may never
+return. The rest is moved, to let the chains disagree.
 """
 
 from collections.abc import Mapping
@@ -35,11 +36,12 @@ def starting_options(
     starts = [own | _by_name(graph, values, shapes) for values in by_chain]
     centres = [density.centre(start) for start in starts]
     check_size("The posterior", job.chains * job.first_draws * sum(value.size for value in centres[0]))
-    arrays = {rv.name for rv in graph.free_RVs if rv.ndim} if any(loadings(graph).values()) else set()
+    fragile = {rv.name for rv in graph.free_RVs if rv.ndim} if any(loadings(graph).values()) else set()
+    fragile |= density.too_steep_to_jitter(centres[0]) if only_nuts else set()
 
     def sound(chain: int) -> dict[str, np.ndarray]:
         start, centre = starts[chain % len(starts)], centres[chain % len(starts)]
-        tries = (density.jittered(centre, rng, {*start, *arrays}) for _ in range(_TRIES * only_nuts))
+        tries = (density.jittered(centre, rng, {*start, *fragile}) for _ in range(_TRIES * only_nuts))
         for point in chained(tries, [centre]):
             if np.isfinite(density(point)):
                 return density.values(point)
@@ -49,14 +51,14 @@ def starting_options(
         )
 
     first, sampler = sound(0), options["nuts_sampler"]
-    if not (any(starts) or (arrays and only_nuts)):
+    if not (any(starts) or (fragile and only_nuts)):
         return {"initvals": None}
     if sampler == "pymc" and only_nuts and options.get("init", "auto") == "auto":
         return {"initvals": [first, *map(sound, range(1, job.chains))], "init": "adapt_diag"}
     if sampler == "pymc" or len(starts) > 1:
         values = [density.values(centre) for centre in centres]
         return {"initvals": values if len(values) > 1 else values[0]}
-    held = {name: value for name, value in first.items() if name in starts[0] or name in arrays}
+    held = {name: value for name, value in first.items() if name in starts[0] or name in fragile}
     if sampler == "nutpie":
         others = {rv for rv in graph.free_RVs if rv.name not in held}
         return {
